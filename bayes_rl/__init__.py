@@ -15,15 +15,6 @@ if TYPE_CHECKING:
     from bayes_rl.agents.psrl import PSRL
     from bayes_rl.agents.ucrl2 import UCRL2
     from bayes_rl.data import Transitions
-    from bayes_rl.errors import (
-        ImpossibleDataError,
-        LogWarning,
-        PlanningWarning,
-        PriorError,
-        SamplerWarning,
-        SweepWarning,
-        TooLargeError,
-    )
     from bayes_rl.experiments.calibration import Calibration, calibrate
     from bayes_rl.experiments.comparison import Comparison, compare
     from bayes_rl.experiments.result import Result
@@ -42,6 +33,15 @@ if TYPE_CHECKING:
     from bayes_rl.mdp import MDP, SparseTransitions
     from bayes_rl.planning.solve import Solution, evaluate, solve
     from bayes_rl.statistics import Statistics, Steps
+    from bayes_rl.support.errors import (
+        ImpossibleDataError,
+        LogWarning,
+        PlanningWarning,
+        PriorError,
+        SamplerWarning,
+        SweepWarning,
+        TooLargeError,
+    )
 
 # JAX takes a second to import, so each name loads on first use and `bayes-rl --help` stays quick.
 _HOMES = {
@@ -55,13 +55,13 @@ _HOMES = {
     "PSRL": "agents.psrl",
     "UCRL2": "agents.ucrl2",
     "Transitions": "data",
-    "ImpossibleDataError": "errors",
-    "LogWarning": "errors",
-    "PlanningWarning": "errors",
-    "PriorError": "errors",
-    "SamplerWarning": "errors",
-    "SweepWarning": "errors",
-    "TooLargeError": "errors",
+    "ImpossibleDataError": "support.errors",
+    "LogWarning": "support.errors",
+    "PlanningWarning": "support.errors",
+    "PriorError": "support.errors",
+    "SamplerWarning": "support.errors",
+    "SweepWarning": "support.errors",
+    "TooLargeError": "support.errors",
     "Calibration": "experiments.calibration",
     "calibrate": "experiments.calibration",
     "Comparison": "experiments.comparison",

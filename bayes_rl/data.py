@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rl.checks import first_true, place, require_memory, whole_number
 from bayes_rl.mdp_checks import as_array
-from bayes_rl.phrases import counted, first_few
+from bayes_rl.support.arguments import first_true, place, require_memory, whole_number
+from bayes_rl.support.phrases import counted, first_few
 
 # The labels of the state after a step that terminates without one, and of a log's only action.
 END, NO_ACTION = "(end)", "(none)"

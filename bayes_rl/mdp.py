@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from bayes_rl import mdp_checks
-from bayes_rl.checks import require_memory
 from bayes_rl.mdp_checks import is_traced
-from bayes_rl.phrases import counted
 from bayes_rl.rewards import Rewards, base_distribution, is_noisy, reward_shape
+from bayes_rl.support.arguments import require_memory
+from bayes_rl.support.phrases import counted
 
 
 class _Pytree:

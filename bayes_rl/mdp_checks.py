@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from bayes_rl.checks import first_true, place, require_memory
 from bayes_rl.rewards import Rewards, base_distribution, is_noisy
+from bayes_rl.support.arguments import first_true, place, require_memory
 
 # Admits float32 arithmetic and probabilities typed to four decimals.
 ROW_SUM_TOLERANCE = 2e-4

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from bayes_rl.generator import sample
+from bayes_rl.support.generator import sample
 
 Rewards = Any  # an array, or a distribution with that batch shape
 

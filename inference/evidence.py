@@ -12,7 +12,7 @@ import arviz as az
 import numpy as np
 
 import bayes_rl as brl
-from bayes_rl.io.python_files import load_function, load_with_horizon
+from bayes_rl.support.python_files import load_function, load_with_horizon
 
 MODELS = Path(__file__).parents[1] / "models"
 STEPS, SEEDS, CALIBRATION_SEEDS = 4000, 10, 100

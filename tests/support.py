@@ -10,7 +10,7 @@ import numpyro
 from numpyro.diagnostics import effective_sample_size
 
 import bayes_rl as brl
-from bayes_rl.io.python_files import load_function
+from bayes_rl.support.python_files import load_function
 
 ROOT = Path(__file__).parents[1]
 # The suite makes about a thousand comparisons, so a chance failure has odds of about 1 in 100.

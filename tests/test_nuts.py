@@ -8,10 +8,10 @@ from numpyro.infer import hmc_util
 from scipy import stats
 from support import assert_sample_mean
 
-from bayes_rl.generator import as_key, key_bits
 from bayes_rl.infer.adaptation import first_tuning
 from bayes_rl.infer.nuts import nuts_move
-from bayes_rl.runtime import computed_once
+from bayes_rl.support.generator import as_key, key_bits
+from bayes_rl.support.runtime import computed_once
 
 N_DRAWS = 100_000
 

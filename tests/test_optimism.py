@@ -4,8 +4,8 @@ from scipy import optimize, special
 from support import random_mdp
 
 import bayes_rl as brl
-from bayes_rl.runtime import compiled
 from bayes_rl.statistics import Layout, empty_statistics
+from bayes_rl.support.runtime import compiled
 
 
 def random_rows(n=60):

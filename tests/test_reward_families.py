@@ -8,7 +8,7 @@ from support import assert_moments, bandit, bandit_log, log_of, midpoints, momen
 
 import bayes_rl as brl
 from bayes_rl.infer.reward_families import FAMILIES, Moments
-from bayes_rl.runtime import in_float64
+from bayes_rl.support.runtime import in_float64
 
 EXAMPLES = {
     dist.Normal: (0.3, 2.0),

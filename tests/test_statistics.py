@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import bayes_rl as brl
 from bayes_rl.infer.summarise import summarise
-from bayes_rl.runtime import compiled
 from bayes_rl.statistics import Layout, Steps, add_steps, empty_statistics
+from bayes_rl.support.runtime import compiled
 
 LAYOUT = Layout(3, 2)
 add = compiled(add_steps, static_argnums=0)

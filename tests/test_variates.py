@@ -4,9 +4,9 @@ import pytest
 from scipy import special, stats
 from support import assert_sample_mean
 
-from bayes_rl import variates
-from bayes_rl.generator import as_key, key_bits
-from bayes_rl.runtime import compiled
+from bayes_rl.support import variates
+from bayes_rl.support.generator import as_key, key_bits
+from bayes_rl.support.runtime import compiled
 
 N = 200_000
 LEVEL = 1e-5

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from bayes_rl.agents.greedy import PosteriorMeanAgent
-from bayes_rl.checks import number
 from bayes_rl.infer.conjugate_transitions import DirichletRows
 from bayes_rl.statistics import Statistics
+from bayes_rl.support.arguments import number
 
 
 @dataclass(frozen=True, repr=False)

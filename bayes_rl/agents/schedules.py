@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bayes_rl.checks import whole_number
+from bayes_rl.support.arguments import whole_number
 
 Schedule = str | int
 UNLIMITED = 2**62

@@ -6,8 +6,8 @@ from typer import Exit, Option
 
 import bayes_rl as brl
 from bayes_rl.cli import options
-from bayes_rl.figures import check_plot_path
-from bayes_rl.io.python_files import load_with_horizon
+from bayes_rl.support.figures import check_plot_path
+from bayes_rl.support.python_files import load_with_horizon
 
 
 def check(

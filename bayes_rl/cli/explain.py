@@ -2,7 +2,7 @@
 
 import bayes_rl as brl
 from bayes_rl.cli import options
-from bayes_rl.io.python_files import load_function
+from bayes_rl.support.python_files import load_function
 
 
 def explain(file: options.PriorFile, method: options.Method = "auto") -> None:

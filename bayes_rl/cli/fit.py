@@ -8,9 +8,9 @@ from typer import Argument, Option
 
 import bayes_rl as brl
 from bayes_rl.cli import options
-from bayes_rl.files import written_atomically
-from bayes_rl.io.python_files import load_function
-from bayes_rl.phrases import counted
+from bayes_rl.support.files import written_atomically
+from bayes_rl.support.phrases import counted
+from bayes_rl.support.python_files import load_function
 
 _DEFAULT_DISCOUNT = 0.95
 
@@ -68,8 +68,8 @@ def fit(
     max_tree_depth: options.MaxTreeDepth = 10,
 ) -> None:
     """From a log to a recommended policy. Writes policy.csv, policy.png and posterior.nc."""
-    from bayes_rl.checks import number
     from bayes_rl.planning.solve import check_criterion
+    from bayes_rl.support.arguments import number
 
     is_default = horizon is None and discount is None
     horizon, discount = check_criterion(horizon, _DEFAULT_DISCOUNT if is_default else discount)

@@ -7,9 +7,9 @@ from typer import Argument, Option
 
 import bayes_rl as brl
 from bayes_rl.cli import options
-from bayes_rl.figures import check_plot_path
-from bayes_rl.files import check_can_write
-from bayes_rl.io.python_files import load_function
+from bayes_rl.support.figures import check_plot_path
+from bayes_rl.support.files import check_can_write
+from bayes_rl.support.python_files import load_function
 
 
 def run(

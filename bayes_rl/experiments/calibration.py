@@ -17,11 +17,9 @@ from jax import Array
 from scipy import stats
 
 from bayes_rl.agents.psrl import PSRL
-from bayes_rl.checks import number, whole_number
 from bayes_rl.experiments.plots import plot_ranks
 from bayes_rl.experiments.request import checked_request
 from bayes_rl.experiments.run import result_of, runs_in
-from bayes_rl.generator import key_bits
 from bayes_rl.infer.density import score_terms
 from bayes_rl.infer.execution import Prior
 from bayes_rl.infer.health import FOR_MODES
@@ -31,8 +29,10 @@ from bayes_rl.infer.settings import SamplerSettings
 from bayes_rl.infer.tracing import Values
 from bayes_rl.planning.finite import finite_action_values
 from bayes_rl.planning.tables import tables_of
-from bayes_rl.runtime import compiled, in_float64, to_numpy
 from bayes_rl.statistics import Statistics
+from bayes_rl.support.arguments import number, whole_number
+from bayes_rl.support.generator import key_bits
+from bayes_rl.support.runtime import compiled, in_float64, to_numpy
 
 _DRAWS = 9  # that the truth is ranked among
 _ENTRIES_A_SITE = 24

@@ -13,7 +13,7 @@ from bayes_rl.agents.greedy import Greedy
 from bayes_rl.agents.kl_ucrl import KLUCRL
 from bayes_rl.agents.psrl import PSRL
 from bayes_rl.agents.ucrl2 import UCRL2
-from bayes_rl.io.python_files import load_function, load_with_horizon, split_reference
+from bayes_rl.support.python_files import load_function, load_with_horizon, split_reference
 
 PAPER_HORIZON = 20
 _AGENTS: dict[str, type] = {

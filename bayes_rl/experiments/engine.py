@@ -16,10 +16,10 @@ from bayes_rl.agents.base import Static, Task
 from bayes_rl.experiments import continuing, episodic
 from bayes_rl.experiments.episodic import Progress, Report
 from bayes_rl.experiments.world import World, world_of
-from bayes_rl.generator import as_key
 from bayes_rl.mdp import MDP
-from bayes_rl.runtime import compiled
 from bayes_rl.statistics import Statistics, Termination
+from bayes_rl.support.generator import as_key
+from bayes_rl.support.runtime import compiled
 
 
 class Program(NamedTuple):

@@ -9,7 +9,7 @@ from scipy import stats
 
 from bayes_rl.experiments.result import Result
 from bayes_rl.experiments.theory import regret_bound
-from bayes_rl.figures import as_text, axes_for, new_figure, save
+from bayes_rl.support.figures import as_text, axes_for, new_figure, save
 
 
 def plot_results(

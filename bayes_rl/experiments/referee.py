@@ -13,7 +13,7 @@ from bayes_rl.mdp import probabilities_of, successors_of
 from bayes_rl.planning.finite import finite_policy_values
 from bayes_rl.planning.solve import solve
 from bayes_rl.planning.tables import tables_of
-from bayes_rl.runtime import compiled, to_numpy
+from bayes_rl.support.runtime import compiled, to_numpy
 
 _policy_values = compiled(finite_policy_values)
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from bayes_rl.agents.base import Agent, Task, check_is_agent
 from bayes_rl.agents.psrl import PSRL
-from bayes_rl.checks import require_memory, whole_number
-from bayes_rl.errors import TooLargeError
 from bayes_rl.experiments.recorder import curve_points
+from bayes_rl.support.arguments import require_memory, whole_number
+from bayes_rl.support.errors import TooLargeError
 
 # Episodes are numbered in 32 bits when their random keys are made.
 MOST_UNITS = 2**32 - 4

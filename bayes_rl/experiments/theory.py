@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rl.checks import whole_number
+from bayes_rl.support.arguments import whole_number
 
 
 def regret_bound(n_states: int, n_actions: int, horizon: int, steps: Any) -> Any:

@@ -16,8 +16,8 @@ from typing import Any, TypeVar
 
 import cloudpickle
 
-from bayes_rl.errors import PlanningWarning, SamplerWarning
 from bayes_rl.experiments.run import is_gymnasium, run
+from bayes_rl.support.errors import PlanningWarning, SamplerWarning
 
 Key = TypeVar("Key")
 # The environment and agent, and the other arguments of `run`.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.infer.hmc_util import dual_averaging
 
-from bayes_rl.runtime import either
+from bayes_rl.support.runtime import either
 
 # Up to this many coordinates, steps follow the posterior's correlations as well as its scales.
 DENSE_LIMIT = 100

@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.checks import number, whole_number
-from bayes_rl.errors import PlanningWarning, warn
 from bayes_rl.infer import derived
 from bayes_rl.infer.matching import policy_indices
 from bayes_rl.infer.posterior import Posterior
@@ -19,6 +17,8 @@ from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.solve import check_criterion, policy_weights
 from bayes_rl.planning.tables import is_best
 from bayes_rl.statistics import Statistics
+from bayes_rl.support.arguments import number, whole_number
+from bayes_rl.support.errors import PlanningWarning, warn
 
 # By default a large problem uses only as many draws as have this many probabilities in all.
 _ENTRIES_IN_ALL = 25 * 10**7

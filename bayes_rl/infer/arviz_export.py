@@ -8,15 +8,15 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from bayes_rl.checks import require_memory
 from bayes_rl.data import label_text
-from bayes_rl.errors import warn
 from bayes_rl.infer import derived
 from bayes_rl.infer.axes import axis_names
 from bayes_rl.infer.posterior import Posterior
 from bayes_rl.infer.prior_draws import without_data
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.statistics import Steps
+from bayes_rl.support.arguments import require_memory
+from bayes_rl.support.errors import warn
 
 # Over all draws. ArviZ's summaries take minutes on more, so a larger site must be asked for.
 _LARGEST_DEFAULT = 20_000_000

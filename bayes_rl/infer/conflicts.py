@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_rl.checks import first_true
-from bayes_rl.errors import ImpossibleDataError, PriorError
-from bayes_rl.generator import as_key, key_bits
 from bayes_rl.infer import validation
 from bayes_rl.infer.model import Model
 from bayes_rl.infer.sampler import Sampler
 from bayes_rl.infer.tracing import Values
-from bayes_rl.runtime import computed_once, in_float64, to_numpy
 from bayes_rl.statistics import Statistics
+from bayes_rl.support.arguments import first_true
+from bayes_rl.support.errors import ImpossibleDataError, PriorError
+from bayes_rl.support.generator import as_key, key_bits
+from bayes_rl.support.runtime import computed_once, in_float64, to_numpy
 
 
 class Labels(NamedTuple):

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.errors import PlanningWarning, warn
 from bayes_rl.infer.sampler import Draw
 from bayes_rl.infer.termination import with_learned_endings
 from bayes_rl.mdp import probabilities_of, successors_of
@@ -16,6 +15,7 @@ from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.tables import Tables, greedy, tables_of
 from bayes_rl.rewards import is_noisy, reward_cell, reward_log_prob, sample_rewards
 from bayes_rl.statistics import Statistics, Steps
+from bayes_rl.support.errors import PlanningWarning, warn
 
 
 def tables_for(key: Array, draw: Draw, data: Statistics) -> Tables:

@@ -11,9 +11,9 @@ import jax
 import numpyro
 from jax import Array
 
-from bayes_rl.errors import PriorError
 from bayes_rl.mdp import MDP
-from bayes_rl.phrases import kind_of
+from bayes_rl.support.errors import PriorError
+from bayes_rl.support.phrases import kind_of
 
 Prior = Callable[[], MDP]
 Message = dict[str, Any]

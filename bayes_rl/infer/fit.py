@@ -7,10 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bayes_rl.checks import require_memory, whole_number
 from bayes_rl.data import Transitions
-from bayes_rl.errors import SamplerWarning, warn
-from bayes_rl.generator import as_key, key_bits
 from bayes_rl.infer.chain import IN_A_FIT, Chain, Orders
 from bayes_rl.infer.conflicts import NO_LABELS, Labels, failure, stray_error
 from bayes_rl.infer.execution import Prior
@@ -21,10 +18,13 @@ from bayes_rl.infer.posterior import Posterior
 from bayes_rl.infer.sampler import Sampler
 from bayes_rl.infer.settings import SamplerSettings, checked_settings
 from bayes_rl.infer.summarise import summarise, termination_in
-from bayes_rl.phrases import kind_of
-from bayes_rl.runtime import compiled, in_float64, map_on_cores, to_numpy
 from bayes_rl.slots import most_successors
 from bayes_rl.statistics import Statistics
+from bayes_rl.support.arguments import require_memory, whole_number
+from bayes_rl.support.errors import SamplerWarning, warn
+from bayes_rl.support.generator import as_key, key_bits
+from bayes_rl.support.phrases import kind_of
+from bayes_rl.support.runtime import compiled, in_float64, map_on_cores, to_numpy
 
 # Chains advance this many draws a call, so that a fit can be interrupted between calls.
 _BATCH = 50

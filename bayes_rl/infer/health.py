@@ -7,7 +7,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from bayes_rl.infer.chain import Health
 from bayes_rl.infer.settings import SamplerSettings
-from bayes_rl.phrases import counted
+from bayes_rl.support.phrases import counted
 
 _WINDOW, _SHORTEST_WINDOW = 25, 15  # episodes
 _LEAST_MOVEMENT = 0.25  # about a correlation of 0.75 between one draw and the next

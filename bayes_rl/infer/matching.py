@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayes_rl.data import NO_ACTION, Transitions
-from bayes_rl.errors import LogWarning, PriorError, warn
 from bayes_rl.infer.conflicts import Labels
 from bayes_rl.infer.model import Model
 from bayes_rl.infer.validation import is_one_dirichlet
-from bayes_rl.phrases import counted, first_few
-from bayes_rl.runtime import computed_once
+from bayes_rl.support.errors import LogWarning, PriorError, warn
+from bayes_rl.support.phrases import counted, first_few
+from bayes_rl.support.runtime import computed_once
 
 
 def labels_for(model: Model, data: Transitions) -> Labels:

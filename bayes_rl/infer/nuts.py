@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.generator import mix
 from bayes_rl.infer.adaptation import Tuning, stretch
-from bayes_rl.runtime import either
+from bayes_rl.support.generator import mix
+from bayes_rl.support.runtime import either
 
 _DIVERGENT_ERROR = 1000.0  # in energy, as in Stan and NumPyro
 _LARGEST_LOG_WEIGHT = 600.0  # so that a sum of weights cannot overflow

@@ -7,9 +7,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from bayes_rl.checks import require_memory
-from bayes_rl.errors import SamplerWarning, warn
-from bayes_rl.generator import as_key, key_bits
 from bayes_rl.infer.conflicts import failure
 from bayes_rl.infer.execution import Prior
 from bayes_rl.infer.fit import advance_chains, sample_posterior, start_chains
@@ -21,8 +18,11 @@ from bayes_rl.infer.settings import SamplerSettings
 from bayes_rl.infer.simulation import Simulator
 from bayes_rl.infer.tracing import Values
 from bayes_rl.mdp import MDP, checked
-from bayes_rl.runtime import compiled, in_float64, to_numpy
 from bayes_rl.statistics import Statistics, empty_statistics
+from bayes_rl.support.arguments import require_memory
+from bayes_rl.support.errors import SamplerWarning, warn
+from bayes_rl.support.generator import as_key, key_bits
+from bayes_rl.support.runtime import compiled, in_float64, to_numpy
 
 _STREAM = 3
 

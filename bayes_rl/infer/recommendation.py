@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_rl.data import label_text
-from bayes_rl.figures import as_text, axes_for, new_figure, save
-from bayes_rl.io.spreadsheet import write_csv
-from bayes_rl.phrases import counted
+from bayes_rl.support.figures import as_text, axes_for, new_figure, save
+from bayes_rl.support.phrases import counted
+from bayes_rl.support.spreadsheet import write_csv
 
 _STATES_SHOWN = 40
 

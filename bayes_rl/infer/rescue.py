@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from bayes_rl.infer.density import Point, Score, Scorer
-from bayes_rl.runtime import either
+from bayes_rl.support.runtime import either
 
 RESCUE_TRIES = 20_000
 

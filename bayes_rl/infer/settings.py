@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from bayes_rl.checks import number, whole_number
+from bayes_rl.support.arguments import number, whole_number
 
 METHODS = ("auto", "nuts", "mh")
 

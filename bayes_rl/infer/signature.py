@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.errors import PriorError
 from bayes_rl.infer.model import Model
 from bayes_rl.infer.tracing import Values
 from bayes_rl.io.archive import Arrays
 from bayes_rl.mdp import probabilities_of, successors_of
 from bayes_rl.rewards import is_noisy
-from bayes_rl.runtime import computed_once
+from bayes_rl.support.errors import PriorError
+from bayes_rl.support.runtime import computed_once
 
 _PROBES = 8
 

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl import variates
 from bayes_rl.infer.conjugate_part import ConjugatePart
 from bayes_rl.infer.conjugate_transitions import DirichletRows
 from bayes_rl.infer.tracing import TracedPrior
 from bayes_rl.mdp import SparseTransitions, sparse_unchecked, successors_of
-from bayes_rl.runtime import computed_once
 from bayes_rl.statistics import Statistics
+from bayes_rl.support import variates
+from bayes_rl.support.runtime import computed_once
 
 # The expected mass that the last atom takes in place of all later ones.
 TRUNCATION_ERROR = 1e-9

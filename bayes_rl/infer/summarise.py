@@ -6,9 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_rl.checks import require_memory
 from bayes_rl.data import Transitions
-from bayes_rl.runtime import compiled, to_numpy
 from bayes_rl.slots import with_slots_for
 from bayes_rl.statistics import (
     Layout,
@@ -19,6 +17,8 @@ from bayes_rl.statistics import (
     empty_statistics,
     with_raw_capacity,
 )
+from bayes_rl.support.arguments import require_memory
+from bayes_rl.support.runtime import compiled, to_numpy
 
 _add_steps = compiled(add_steps, static_argnums=0)
 

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from bayes_rl import mdp_checks
-from bayes_rl.errors import PriorError
 from bayes_rl.infer.likelihood import uses_rewards
 from bayes_rl.infer.tracing import Evaluation, TracedPrior, sites_in
 from bayes_rl.mdp import (
@@ -17,6 +16,7 @@ from bayes_rl.mdp import (
     sparse_unchecked,
     successors_of,
 )
+from bayes_rl.support.errors import PriorError
 
 
 def is_valid(prior: TracedPrior, at: Evaluation, *, everything: bool = True) -> Array:

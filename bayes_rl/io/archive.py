@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from bayes_rl.files import written_atomically
+from bayes_rl.support.files import written_atomically
 
 FORMAT_VERSION = 1
 _HEADER = "header.json"

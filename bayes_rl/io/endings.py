@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from bayes_rl.data import label_text
-from bayes_rl.errors import LogWarning, warn
 from bayes_rl.io.cells import Column, as_text
-from bayes_rl.phrases import first_few
+from bayes_rl.support.errors import LogWarning, warn
+from bayes_rl.support.phrases import first_few
 
 # With fewer, it may be by chance that the log never goes on from a state.
 _TELLING_ARRIVALS = 10

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rl.errors import LogWarning, TooLargeError, warn
 from bayes_rl.io.cells import MISSING, Column, as_text
+from bayes_rl.support.errors import LogWarning, TooLargeError, warn
 
 MOST_LABELS = 50_000
 _NUMBER = re.compile(r"[-+]?(\d{1,300}\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)

@@ -5,8 +5,8 @@ import contextlib
 import numpy as np
 import pandas as pd
 
-from bayes_rl.errors import LogWarning, warn
 from bayes_rl.io.cells import Column
+from bayes_rl.support.errors import LogWarning, warn
 
 NO_ROW = -1
 _RESTARTS = 0.2

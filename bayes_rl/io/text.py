@@ -6,7 +6,7 @@ import re
 import zlib
 from pathlib import Path
 
-from bayes_rl.errors import LogWarning, warn
+from bayes_rl.support.errors import LogWarning, warn
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (

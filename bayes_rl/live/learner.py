@@ -8,10 +8,7 @@ import numpy as np
 
 from bayes_rl.agents.base import Agent, Task, check_is_agent
 from bayes_rl.agents.bayesian import BayesianAgent, settings_of
-from bayes_rl.checks import require_memory, whole_number
 from bayes_rl.data import Transitions
-from bayes_rl.errors import PlanningWarning, SamplerWarning, warn
-from bayes_rl.generator import key_bits
 from bayes_rl.infer.conflicts import Labels
 from bayes_rl.infer.fit import sample_posterior
 from bayes_rl.infer.health import run_problems
@@ -23,8 +20,11 @@ from bayes_rl.live import saving
 from bayes_rl.live.episode import Episode
 from bayes_rl.live.memory import Memory
 from bayes_rl.live.screening import Screen, as_flag, as_index, as_reward
-from bayes_rl.phrases import counted, kind_of
-from bayes_rl.runtime import in_float64, to_numpy
+from bayes_rl.support.arguments import require_memory, whole_number
+from bayes_rl.support.errors import PlanningWarning, SamplerWarning, warn
+from bayes_rl.support.generator import key_bits
+from bayes_rl.support.phrases import counted, kind_of
+from bayes_rl.support.runtime import in_float64, to_numpy
 
 # So that memory stays flat through an episode of any length.
 _MOST_PENDING = 4096

@@ -12,13 +12,13 @@ from jax import Array
 from bayes_rl import slots
 from bayes_rl.agents.base import Agent, Static, Task, decide, is_sound, observations
 from bayes_rl.agents.bayesian import BayesianAgent
-from bayes_rl.checks import require_memory
 from bayes_rl.data import Transitions
-from bayes_rl.generator import as_key
 from bayes_rl.infer.conflicts import Labels
 from bayes_rl.infer.summarise import batches, summarise
-from bayes_rl.runtime import compiled, keep_on_calling_thread, to_numpy
 from bayes_rl.statistics import Statistics, Steps, add_steps, empty_statistics, with_raw_capacity
+from bayes_rl.support.arguments import require_memory
+from bayes_rl.support.generator import as_key
+from bayes_rl.support.runtime import compiled, keep_on_calling_thread, to_numpy
 
 # State, action, reward, next state, terminated, first.
 Step = tuple[int, int, float, int, bool, bool]

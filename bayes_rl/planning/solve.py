@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from bayes_rl import mdp_checks
-from bayes_rl.checks import first_true, number, place, require_memory, whole_number
 from bayes_rl.mdp import MDP
-from bayes_rl.phrases import kind_of
 from bayes_rl.planning import exact
 from bayes_rl.planning.finite import finite_action_values, finite_policy_values
 from bayes_rl.planning.tables import Tables, greedy, tables_of
-from bayes_rl.runtime import compiled, to_numpy
+from bayes_rl.support.arguments import first_true, number, place, require_memory, whole_number
+from bayes_rl.support.phrases import kind_of
+from bayes_rl.support.runtime import compiled, to_numpy
 
 
 @dataclass(frozen=True)

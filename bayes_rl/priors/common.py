@@ -7,7 +7,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from bayes_rl.checks import whole_number
+from bayes_rl.support.arguments import whole_number
 
 # Samples one part of an MDP, its transitions or its rewards, and returns it.
 Half = Callable[[], Any]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from bayes_rl.generator import mix
+from bayes_rl.support.generator import mix
 
 _SMALLEST = float(jnp.finfo(jnp.float64).tiny)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.checks import whole_number
+from bayes_rl.support.arguments import whole_number
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 # Children of a key count from elsewhere than its bits do, and split from elsewhere than fold_in.

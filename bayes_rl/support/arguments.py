@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from bayes_rl.errors import TooLargeError
+from bayes_rl.support.errors import TooLargeError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 

@@ -1,0 +1,1 @@
+"""What every layer may use: errors, checks of arguments, random variates, running JAX."""
