@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from bayes_rl.agents.kl_ucrl import KLUCRL
     from bayes_rl.agents.psrl import PSRL
     from bayes_rl.agents.ucrl2 import UCRL2
-    from bayes_rl.data import Transitions
+    from bayes_rl.core.mdp import MDP, SparseTransitions
+    from bayes_rl.core.statistics import Statistics, Steps
+    from bayes_rl.core.transitions import Transitions
     from bayes_rl.experiments.calibration import Calibration, calibrate
     from bayes_rl.experiments.comparison import Comparison, compare
     from bayes_rl.experiments.result import Result
@@ -30,9 +32,7 @@ if TYPE_CHECKING:
     from bayes_rl.infer.settings import SamplerSettings
     from bayes_rl.io.logs import read_transitions
     from bayes_rl.live.learner import Learner
-    from bayes_rl.mdp import MDP, SparseTransitions
     from bayes_rl.planning.solve import Solution, evaluate, solve
-    from bayes_rl.statistics import Statistics, Steps
     from bayes_rl.support.errors import (
         ImpossibleDataError,
         LogWarning,
@@ -54,7 +54,7 @@ _HOMES = {
     "KLUCRL": "agents.kl_ucrl",
     "PSRL": "agents.psrl",
     "UCRL2": "agents.ucrl2",
-    "Transitions": "data",
+    "Transitions": "core.transitions",
     "ImpossibleDataError": "support.errors",
     "LogWarning": "support.errors",
     "PlanningWarning": "support.errors",
@@ -82,13 +82,13 @@ _HOMES = {
     "SamplerSettings": "infer.settings",
     "read_transitions": "io.logs",
     "Learner": "live.learner",
-    "MDP": "mdp",
-    "SparseTransitions": "mdp",
+    "MDP": "core.mdp",
+    "SparseTransitions": "core.mdp",
     "Solution": "planning.solve",
     "evaluate": "planning.solve",
     "solve": "planning.solve",
-    "Statistics": "statistics",
-    "Steps": "statistics",
+    "Statistics": "core.statistics",
+    "Steps": "core.statistics",
 }
 
 __all__ = [

@@ -6,7 +6,7 @@ from support import ROOT, assert_sample_mean, bandit, model_file, site
 
 import bayes_rl as brl
 from bayes_rl import priors
-from bayes_rl.infer.summarise import summarise
+from bayes_rl.core.summarise import summarise
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.python_files import load_function
 from bayes_rl.support.runtime import compiled

@@ -4,7 +4,7 @@ from scipy import optimize, special
 from support import random_mdp
 
 import bayes_rl as brl
-from bayes_rl.statistics import Layout, empty_statistics
+from bayes_rl.core.statistics import Layout, empty_statistics
 from bayes_rl.support.runtime import compiled
 
 

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayes_rl as brl
-from bayes_rl.infer.summarise import summarise
-from bayes_rl.statistics import Layout, Steps, add_steps, empty_statistics
+from bayes_rl.core.statistics import Layout, Steps, add_steps, empty_statistics
+from bayes_rl.core.summarise import summarise
 from bayes_rl.support.runtime import compiled
 
 LAYOUT = Layout(3, 2)

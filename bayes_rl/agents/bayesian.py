@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayes_rl.agents.base import Agent, BuiltInAgent, Task
+from bayes_rl.core.mdp import MDP
+from bayes_rl.core.statistics import Layout, Statistics
 from bayes_rl.infer.chain import Health
 from bayes_rl.infer.conflicts import NO_LABELS, Labels, failure
 from bayes_rl.infer.execution import Prior, check_is_prior
@@ -17,10 +19,8 @@ from bayes_rl.infer.model import analyse
 from bayes_rl.infer.sampler import Draw, Sampler, SamplerState
 from bayes_rl.infer.settings import METHODS, SamplerSettings, checked_settings
 from bayes_rl.infer.termination import with_learned_endings
-from bayes_rl.mdp import MDP
 from bayes_rl.planning.tables import Tables, restricted, tables_of
 from bayes_rl.priors import dirichlet_normal_gamma
-from bayes_rl.statistics import Layout, Statistics
 from bayes_rl.support.arguments import first_true, one_of
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.runtime import in_float64

@@ -8,9 +8,9 @@ from jax import Array
 
 from bayes_rl.agents.base import Plan, Task
 from bayes_rl.agents.bayesian import BayesianAgent
+from bayes_rl.core.statistics import Layout, Statistics
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.tables import Tables
-from bayes_rl.statistics import Layout, Statistics
 
 
 @dataclass(frozen=True, repr=False)

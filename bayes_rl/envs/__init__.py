@@ -3,8 +3,8 @@
 import importlib.util
 from typing import Any
 
+from bayes_rl.core.mdp import MDP
 from bayes_rl.envs.benchmarks import chain, deep_sea, river_swim
-from bayes_rl.mdp import MDP
 
 __all__ = ["chain", "deep_sea", "from_gymnasium", "river_swim", "to_gymnasium"]
 

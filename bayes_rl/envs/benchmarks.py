@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_rl.mdp import MDP, SparseTransitions
+from bayes_rl.core.mdp import MDP, SparseTransitions
 from bayes_rl.support.arguments import require_memory, whole_number
 
 _DENSE_STATES = 2000

@@ -7,9 +7,9 @@ import numpy as np
 from gymnasium import wrappers
 from scipy import sparse
 
+from bayes_rl.core.mdp import MDP, SparseTransitions
 from bayes_rl.envs.mdp_env import MDPEnv
 from bayes_rl.envs.spaces import Numbering
-from bayes_rl.mdp import MDP, SparseTransitions
 
 _ONLOOKERS = (
     wrappers.TimeLimit,

@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from jax import Array
 
-from bayes_rl.mdp import MDP, probabilities_of, successors_of
-from bayes_rl.rewards import Rewards, is_noisy, mean_rewards, reward_cell, sample_rewards
+from bayes_rl.core.mdp import MDP, probabilities_of, successors_of
+from bayes_rl.core.rewards import Rewards, is_noisy, mean_rewards, reward_cell, sample_rewards
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.phrases import kind_of

@@ -17,6 +17,7 @@ from jax import Array
 from scipy import stats
 
 from bayes_rl.agents.psrl import PSRL
+from bayes_rl.core.statistics import Statistics
 from bayes_rl.experiments.plots import plot_ranks
 from bayes_rl.experiments.request import checked_request
 from bayes_rl.experiments.run import result_of, runs_in
@@ -29,7 +30,6 @@ from bayes_rl.infer.settings import SamplerSettings
 from bayes_rl.infer.tracing import Values
 from bayes_rl.planning.finite import finite_action_values
 from bayes_rl.planning.tables import tables_of
-from bayes_rl.statistics import Statistics
 from bayes_rl.support.arguments import number, whole_number
 from bayes_rl.support.generator import key_bits
 from bayes_rl.support.runtime import compiled, in_float64, to_numpy

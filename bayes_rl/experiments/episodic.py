@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayes_rl.agents.base import Agent, Task, decide, is_sound, observations
+from bayes_rl.core.statistics import Statistics, Steps, add_steps
 from bayes_rl.experiments.world import World, roll_out
 from bayes_rl.planning.finite import finite_action_values, finite_policy_values
-from bayes_rl.statistics import Statistics, Steps, add_steps
 
 
 class Progress(NamedTuple):

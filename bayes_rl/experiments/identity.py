@@ -17,12 +17,12 @@ import numpy as np
 
 from bayes_rl.agents.base import Agent, Task, decide
 from bayes_rl.agents.bayesian import BayesianAgent
+from bayes_rl.core.mdp import MDP
+from bayes_rl.core.statistics import Steps, empty_statistics
 from bayes_rl.experiments.run import is_gymnasium
 from bayes_rl.infer.execution import check_is_prior
 from bayes_rl.infer.fingerprint import digest_of, fingerprint, in_fixed_order
 from bayes_rl.infer.model import analyse
-from bayes_rl.mdp import MDP
-from bayes_rl.statistics import Steps, empty_statistics
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.runtime import in_float64
 

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_rl.agents.base import Agent
+from bayes_rl.core.statistics import Statistics
 from bayes_rl.experiments.recorder import stack_runs
 from bayes_rl.infer.fit import sample_posterior
 from bayes_rl.infer.posterior import Posterior
 from bayes_rl.infer.sampler import Sampler
 from bayes_rl.infer.settings import SamplerSettings
 from bayes_rl.infer.signature import Signature
-from bayes_rl.statistics import Statistics
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.phrases import counted
 

@@ -7,11 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.mdp import MDP, probabilities_of, replace_unchecked, sparse_unchecked, successors_of
+from bayes_rl.core.mdp import (
+    MDP,
+    probabilities_of,
+    replace_unchecked,
+    sparse_unchecked,
+    successors_of,
+)
+from bayes_rl.core.rewards import reward_cell, sample_rewards
+from bayes_rl.core.slots import rounded_up
+from bayes_rl.core.statistics import Steps
 from bayes_rl.planning.tables import Tables, tables_of
-from bayes_rl.rewards import reward_cell, sample_rewards
-from bayes_rl.slots import rounded_up
-from bayes_rl.statistics import Steps
 
 # Below this many states, dense rows are faster than looking successors up.
 _SPARSE_FROM = 32

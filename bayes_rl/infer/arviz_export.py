@@ -8,13 +8,13 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from bayes_rl.data import label_text
+from bayes_rl.core.statistics import Steps
+from bayes_rl.core.transitions import label_text
 from bayes_rl.infer import derived
 from bayes_rl.infer.axes import axis_names
 from bayes_rl.infer.posterior import Posterior
 from bayes_rl.infer.prior_draws import without_data
 from bayes_rl.planning.criterion import Criterion
-from bayes_rl.statistics import Steps
 from bayes_rl.support.arguments import require_memory
 from bayes_rl.support.errors import warn
 

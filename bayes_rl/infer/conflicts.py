@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_rl.core.statistics import Statistics
 from bayes_rl.infer import validation
 from bayes_rl.infer.model import Model
 from bayes_rl.infer.sampler import Sampler
 from bayes_rl.infer.tracing import Values
-from bayes_rl.statistics import Statistics
 from bayes_rl.support.arguments import first_true
 from bayes_rl.support.errors import ImpossibleDataError, PriorError
 from bayes_rl.support.generator import as_key, key_bits

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.infer.conjugate_part import ConjugatePart, Copies
 from bayes_rl.infer.conjugate_rewards import BetaBernoulli, GammaPoisson, NormalGamma, NormalMean
 from bayes_rl.infer.conjugate_transitions import DirichletRows, first_slots
 from bayes_rl.infer.dataflow import Flow
 from bayes_rl.infer.tracing import Evaluation, TracedPrior, sites_in
-from bayes_rl.mdp import probabilities_of, successors_of
 from bayes_rl.support.runtime import compiled
 
 # By the site's family: the reward family, the parameter that the site must be, and the update.

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from bayes_rl.core.statistics import Statistics
 from bayes_rl.infer.tracing import Evaluation, Values
-from bayes_rl.statistics import Statistics
 
 
 @dataclass(frozen=True, eq=False)

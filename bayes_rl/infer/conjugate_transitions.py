@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from bayes_rl.core.statistics import Statistics
 from bayes_rl.infer.conjugate_part import ConjugatePart
 from bayes_rl.infer.tracing import Evaluation, Values
-from bayes_rl.statistics import Statistics
 from bayes_rl.support import variates
 
 

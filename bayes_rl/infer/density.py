@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_rl.core.statistics import Statistics
 from bayes_rl.infer import coordinates
 from bayes_rl.infer.likelihood import Term
 from bayes_rl.infer.tracing import Evaluation, TracedPrior, Values, sites_in
-from bayes_rl.statistics import Statistics
 
 # More conflicts than any data can cause: the point is outside the prior itself.
 OUTSIDE_PRIOR = 2**40

@@ -11,7 +11,7 @@ import jax
 import numpyro
 from jax import Array
 
-from bayes_rl.mdp import MDP
+from bayes_rl.core.mdp import MDP
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.phrases import kind_of
 

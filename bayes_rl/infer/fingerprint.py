@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from bayes_rl.core.rewards import base_distribution, is_noisy, reward_shape
 from bayes_rl.infer.execution import Message, Prior, execute
-from bayes_rl.rewards import base_distribution, is_noisy, reward_shape
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key
 

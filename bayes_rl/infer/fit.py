@@ -7,7 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from bayes_rl.data import Transitions
+from bayes_rl.core.slots import most_successors
+from bayes_rl.core.statistics import Statistics
+from bayes_rl.core.summarise import summarise, termination_in
+from bayes_rl.core.transitions import Transitions
 from bayes_rl.infer.chain import IN_A_FIT, Chain, Orders
 from bayes_rl.infer.conflicts import NO_LABELS, Labels, failure, stray_error
 from bayes_rl.infer.execution import Prior
@@ -17,9 +20,6 @@ from bayes_rl.infer.model import analyse
 from bayes_rl.infer.posterior import Posterior
 from bayes_rl.infer.sampler import Sampler
 from bayes_rl.infer.settings import SamplerSettings, checked_settings
-from bayes_rl.infer.summarise import summarise, termination_in
-from bayes_rl.slots import most_successors
-from bayes_rl.statistics import Statistics
 from bayes_rl.support.arguments import require_memory, whole_number
 from bayes_rl.support.errors import SamplerWarning, warn
 from bayes_rl.support.generator import as_key, key_bits

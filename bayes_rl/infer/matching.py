@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayes_rl.data import NO_ACTION, Transitions
+from bayes_rl.core.transitions import NO_ACTION, Transitions
 from bayes_rl.infer.conflicts import Labels
 from bayes_rl.infer.model import Model
 from bayes_rl.infer.validation import is_one_dirichlet

@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from bayes_rl.core.mdp import probabilities_of, successors_of
+from bayes_rl.core.statistics import Layout, Termination, empty_statistics
 from bayes_rl.infer import validation
 from bayes_rl.infer.chain import BlockKernel
 from bayes_rl.infer.conjugacy import find_conjugate_parts
@@ -23,8 +25,6 @@ from bayes_rl.infer.simulation import Simulator
 from bayes_rl.infer.smoothness import why_not_smooth
 from bayes_rl.infer.sparse_dirichlet import find_sparse_dirichlet
 from bayes_rl.infer.tracing import Evaluation, TracedPrior, Values, sites_in
-from bayes_rl.mdp import probabilities_of, successors_of
-from bayes_rl.statistics import Layout, Termination, empty_statistics
 from bayes_rl.support.arguments import one_of, require_memory
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key, key_bits

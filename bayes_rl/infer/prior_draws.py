@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from bayes_rl.core.mdp import MDP, checked
+from bayes_rl.core.statistics import Statistics, empty_statistics
 from bayes_rl.infer.conflicts import failure
 from bayes_rl.infer.execution import Prior
 from bayes_rl.infer.fit import advance_chains, sample_posterior, start_chains
@@ -17,8 +19,6 @@ from bayes_rl.infer.sampler import Draw, Sampler
 from bayes_rl.infer.settings import SamplerSettings
 from bayes_rl.infer.simulation import Simulator
 from bayes_rl.infer.tracing import Values
-from bayes_rl.mdp import MDP, checked
-from bayes_rl.statistics import Statistics, empty_statistics
 from bayes_rl.support.arguments import require_memory
 from bayes_rl.support.errors import SamplerWarning, warn
 from bayes_rl.support.generator import as_key, key_bits

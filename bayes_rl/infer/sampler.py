@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bayes_rl.core.mdp import MDP, probabilities_of, replace_unchecked, with_probabilities
+from bayes_rl.core.statistics import Statistics
 from bayes_rl.infer import validation
 from bayes_rl.infer.chain import IN_A_RUN, Chain, Health, Orders
 from bayes_rl.infer.density import score_terms
@@ -14,8 +16,6 @@ from bayes_rl.infer.model import Model
 from bayes_rl.infer.rescue import RESCUE_TRIES, rescue
 from bayes_rl.infer.settings import SamplerSettings, checked_settings
 from bayes_rl.infer.tracing import Values
-from bayes_rl.mdp import MDP, probabilities_of, replace_unchecked, with_probabilities
-from bayes_rl.statistics import Statistics
 
 
 class SamplerState(NamedTuple):

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_rl.core.rewards import is_noisy
 from bayes_rl.infer.dataflow import Flows
 from bayes_rl.infer.tracing import Evaluation, TracedPrior, Values, sites_in
-from bayes_rl.rewards import is_noisy
 from bayes_rl.support.runtime import compiled
 
 _SEGMENTS, _POINTS = 8, 200

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_rl.core.mdp import SparseTransitions, sparse_unchecked, successors_of
+from bayes_rl.core.statistics import Statistics
 from bayes_rl.infer.conjugate_part import ConjugatePart
 from bayes_rl.infer.conjugate_transitions import DirichletRows
 from bayes_rl.infer.tracing import TracedPrior
-from bayes_rl.mdp import SparseTransitions, sparse_unchecked, successors_of
-from bayes_rl.statistics import Statistics
 from bayes_rl.support import variates
 from bayes_rl.support.runtime import computed_once
 

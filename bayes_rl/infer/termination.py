@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayes_rl.mdp import probabilities_of, successors_of, with_probabilities
+from bayes_rl.core.mdp import probabilities_of, successors_of, with_probabilities
+from bayes_rl.core.statistics import Statistics
 from bayes_rl.planning.tables import Tables, restricted
-from bayes_rl.statistics import Statistics
 from bayes_rl.support import variates
 
 

@@ -11,12 +11,12 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from bayes_rl.core.mdp import MDP
+from bayes_rl.core.mdp_fields import no_mean_message
+from bayes_rl.core.rewards import base_distribution, is_noisy, mean_rewards, reward_shape
 from bayes_rl.infer.dataflow import Flows, output_flows, site_flows
 from bayes_rl.infer.execution import Message, Prior, execute, is_latent
 from bayes_rl.infer.fingerprint import Shapes
-from bayes_rl.mdp import MDP
-from bayes_rl.mdp_checks import no_mean_message
-from bayes_rl.rewards import base_distribution, is_noisy, mean_rewards, reward_shape
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key
 

@@ -6,16 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl import mdp_checks
-from bayes_rl.infer.likelihood import uses_rewards
-from bayes_rl.infer.tracing import Evaluation, TracedPrior, sites_in
-from bayes_rl.mdp import (
+from bayes_rl.core import mdp_fields
+from bayes_rl.core.mdp import (
     checked,
     probabilities_of,
     replace_unchecked,
     sparse_unchecked,
     successors_of,
 )
+from bayes_rl.infer.likelihood import uses_rewards
+from bayes_rl.infer.tracing import Evaluation, TracedPrior, sites_in
 from bayes_rl.support.errors import PriorError
 
 
@@ -51,8 +51,8 @@ def is_one_dirichlet(prior: TracedPrior) -> bool:
 
 def _are_distributions(rows: Array, unused: Any) -> Array:
     total = rows.sum(-1)
-    sums_to_one = (jnp.abs(total - 1) <= mdp_checks.ROW_SUM_TOLERANCE) | (unused & (total == 0))
-    return sums_to_one.all() & (rows >= -mdp_checks.NEGATIVE_TOLERANCE).all()
+    sums_to_one = (jnp.abs(total - 1) <= mdp_fields.ROW_SUM_TOLERANCE) | (unused & (total == 0))
+    return sums_to_one.all() & (rows >= -mdp_fields.NEGATIVE_TOLERANCE).all()
 
 
 def essentials(prior: TracedPrior, at: Evaluation) -> Evaluation:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rl.data import END, NO_ACTION, Transitions
+from bayes_rl.core.transitions import END, NO_ACTION, Transitions
 from bayes_rl.io import roles
 from bayes_rl.io.cells import MISSING, Column
 from bayes_rl.io.endings import enters_terminal, warn_of_dead_ends

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from bayes_rl.core.statistics import RawRewards, Statistics
 from bayes_rl.io.archive import Arrays
-from bayes_rl.statistics import RawRewards, Statistics
 
 
 def _name(prefix: str, path: Any) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_rl.agents.base import Agent, Task, check_is_agent
 from bayes_rl.agents.bayesian import BayesianAgent, settings_of
-from bayes_rl.data import Transitions
+from bayes_rl.core.transitions import Transitions
 from bayes_rl.infer.conflicts import Labels
 from bayes_rl.infer.fit import sample_posterior
 from bayes_rl.infer.health import run_problems

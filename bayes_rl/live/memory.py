@@ -9,13 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl import slots
 from bayes_rl.agents.base import Agent, Static, Task, decide, is_sound, observations
 from bayes_rl.agents.bayesian import BayesianAgent
-from bayes_rl.data import Transitions
+from bayes_rl.core import slots
+from bayes_rl.core.statistics import (
+    Statistics,
+    Steps,
+    add_steps,
+    empty_statistics,
+    with_raw_capacity,
+)
+from bayes_rl.core.summarise import batches, summarise
+from bayes_rl.core.transitions import Transitions
 from bayes_rl.infer.conflicts import Labels
-from bayes_rl.infer.summarise import batches, summarise
-from bayes_rl.statistics import Statistics, Steps, add_steps, empty_statistics, with_raw_capacity
 from bayes_rl.support.arguments import require_memory
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.runtime import compiled, keep_on_calling_thread, to_numpy

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse import csgraph, linalg
 
-from bayes_rl.mdp import probabilities_of, successors_of
+from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.planning.tables import Tables
 
 # A switch of action must gain more than rounding error, or iteration could cycle.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from bayes_rl.mdp import successors_of
+from bayes_rl.core.mdp import successors_of
 from bayes_rl.planning.batching import SHORT_AXIS, fold, with_runs_last
 from bayes_rl.planning.tables import Tables, backup
 

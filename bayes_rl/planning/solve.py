@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from bayes_rl import mdp_checks
-from bayes_rl.mdp import MDP
+from bayes_rl.core import mdp_fields
+from bayes_rl.core.mdp import MDP
 from bayes_rl.planning import exact
 from bayes_rl.planning.finite import finite_action_values, finite_policy_values
 from bayes_rl.planning.tables import Tables, greedy, tables_of
@@ -84,9 +84,9 @@ def policy_weights(
     gives_actions = policy.shape in ((n_states,), (*steps, n_states))
     gives_weights = policy.shape in (allowed.shape, (*steps, *allowed.shape))
     if gives_weights and (policy.dtype.kind == "f" or not gives_actions):
-        weights = mdp_checks.as_distributions("policy", policy.astype(float), terminal)
+        weights = mdp_fields.as_distributions("policy", policy.astype(float), terminal)
     elif gives_actions:
-        policy = mdp_checks.as_array("policy", policy, int)
+        policy = mdp_fields.as_array("policy", policy, int)
         if (at := first_true((policy < 0) | (policy >= n_actions))) is not None:
             raise ValueError(
                 f"{place('policy', at)} is {policy[at]}, but actions run from 0 to {n_actions - 1}."

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayes_rl.mdp import probabilities_of, successors_of
+from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.planning.tables import Tables, backup, is_best
 
 # Stands for average reward. It keeps every system of equations solvable, whatever the chain's

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from bayes_rl.mdp import MDP, probabilities_of, successors_of, with_probabilities
+from bayes_rl.core.mdp import MDP, probabilities_of, successors_of, with_probabilities
+from bayes_rl.core.rewards import mean_rewards
 from bayes_rl.planning.batching import first_largest, fold
-from bayes_rl.rewards import mean_rewards
 
 # Action values this close, relatively, differ by rounding alone and count as tied.
 TIE_TOLERANCE = 1e-13

@@ -7,8 +7,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from bayes_rl.mdp import SparseTransitions
-from bayes_rl.mdp_checks import as_array, check_shapes, check_successors
+from bayes_rl.core.mdp import SparseTransitions
+from bayes_rl.core.mdp_fields import as_array, check_shapes, check_successors
 from bayes_rl.priors.common import Half, pair_shape, parameter, sample_each
 from bayes_rl.support.arguments import first_true, number, place
 

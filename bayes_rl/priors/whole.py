@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rl.data import Transitions
-from bayes_rl.mdp import MDP
+from bayes_rl.core.mdp import MDP
+from bayes_rl.core.rewards import is_noisy
+from bayes_rl.core.transitions import Transitions
 from bayes_rl.priors.rewards import normal_gamma_rewards
 from bayes_rl.priors.transitions import dirichlet_transitions
-from bayes_rl.rewards import is_noisy
 from bayes_rl.support.errors import TooLargeError
 
 MOST_PAIRS = 500_000

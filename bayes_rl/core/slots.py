@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bayes_rl.data import Transitions
-from bayes_rl.statistics import FREE_SLOT, Layout, Statistics
+from bayes_rl.core.statistics import FREE_SLOT, Layout, Statistics
+from bayes_rl.core.transitions import Transitions
 
 
 def rounded_up(n_slots: int) -> int:

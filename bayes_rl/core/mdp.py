@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from bayes_rl import mdp_checks
-from bayes_rl.mdp_checks import is_traced
-from bayes_rl.rewards import Rewards, base_distribution, is_noisy, reward_shape
+from bayes_rl.core import mdp_fields
+from bayes_rl.core.mdp_fields import is_traced
+from bayes_rl.core.rewards import Rewards, base_distribution, is_noisy, reward_shape
 from bayes_rl.support.arguments import require_memory
 from bayes_rl.support.phrases import counted
 
@@ -40,15 +40,15 @@ class SparseTransitions(_Pytree):
     _fields = ("successors", "probabilities")
 
     def __init__(self, successors: Any, probabilities: Any) -> None:
-        self.successors = mdp_checks.as_array("successors", successors, int)
-        self.probabilities = mdp_checks.as_array("probabilities", probabilities, float)
+        self.successors = mdp_fields.as_array("successors", successors, int)
+        self.probabilities = mdp_fields.as_array("probabilities", probabilities, float)
         if self.successors.ndim != 3 or self.successors.shape != self.probabilities.shape:
             raise ValueError(
                 "successors and probabilities must both have shape [S, A, K], not "
                 f"{list(self.successors.shape)} and {list(self.probabilities.shape)}."
             )
         if not is_traced(self.successors):
-            mdp_checks.check_successors(self.successors)
+            mdp_fields.check_successors(self.successors)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -121,27 +121,27 @@ class MDP(_Pytree):
         allowed: Any = None,
     ) -> None:
         if not isinstance(transitions, SparseTransitions):
-            transitions = mdp_checks.as_array("transitions", transitions, float)
-        self.rewards = mdp_checks.as_rewards(rewards)
-        n_states, n_actions = mdp_checks.check_shapes(transitions.shape, reward_shape(self.rewards))
-        self.initial = mdp_checks.optional("initial", initial, np.eye(1, n_states)[0])
-        self.terminal = mdp_checks.optional("terminal", terminal, np.zeros(n_states, bool))
-        self.allowed = mdp_checks.optional("allowed", allowed, np.ones((n_states, n_actions), bool))
+            transitions = mdp_fields.as_array("transitions", transitions, float)
+        self.rewards = mdp_fields.as_rewards(rewards)
+        n_states, n_actions = mdp_fields.check_shapes(transitions.shape, reward_shape(self.rewards))
+        self.initial = mdp_fields.optional("initial", initial, np.eye(1, n_states)[0])
+        self.terminal = mdp_fields.optional("terminal", terminal, np.zeros(n_states, bool))
+        self.allowed = mdp_fields.optional("allowed", allowed, np.ones((n_states, n_actions), bool))
         self.transitions = transitions
         self._check_values()
 
     def _check_values(self) -> None:
         """Traced values are checked later, on draws from the prior that made them."""
         if not is_traced(self.rewards):
-            mdp_checks.check_rewards(self.rewards)
+            mdp_fields.check_rewards(self.rewards)
         if not is_traced(self.initial):
-            self.initial = mdp_checks.as_distributions("initial", self.initial)
+            self.initial = mdp_fields.as_distributions("initial", self.initial)
         if is_traced((self.terminal, self.allowed)):
             return
-        mdp_checks.check_some_action(self.allowed, self.terminal)
+        mdp_fields.check_some_action(self.allowed, self.terminal)
         if not is_traced(probabilities := probabilities_of(self.transitions)):
             unused = self.terminal[:, None] | ~self.allowed
-            probabilities = mdp_checks.as_distributions("transitions", probabilities, unused)
+            probabilities = mdp_fields.as_distributions("transitions", probabilities, unused)
             self.transitions = with_probabilities(self.transitions, probabilities)
 
     @property

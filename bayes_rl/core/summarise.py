@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_rl.data import Transitions
-from bayes_rl.slots import with_slots_for
-from bayes_rl.statistics import (
+from bayes_rl.core.slots import with_slots_for
+from bayes_rl.core.statistics import (
     Layout,
     Statistics,
     Steps,
@@ -17,6 +16,7 @@ from bayes_rl.statistics import (
     empty_statistics,
     with_raw_capacity,
 )
+from bayes_rl.core.transitions import Transitions
 from bayes_rl.support.arguments import require_memory
 from bayes_rl.support.runtime import compiled, to_numpy
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rl.mdp_checks import as_array
+from bayes_rl.core.mdp_fields import as_array
 from bayes_rl.support.arguments import first_true, place, require_memory, whole_number
 from bayes_rl.support.phrases import counted, first_few
 

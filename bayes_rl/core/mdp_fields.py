@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from bayes_rl.rewards import Rewards, base_distribution, is_noisy
+from bayes_rl.core.rewards import Rewards, base_distribution, is_noisy
 from bayes_rl.support.arguments import first_true, place, require_memory
 
 # Admits float32 arithmetic and probabilities typed to four decimals.

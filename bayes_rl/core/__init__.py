@@ -1,0 +1,1 @@
+"""The data types: an MDP, logged steps, and their statistics."""
