@@ -30,8 +30,8 @@ if TYPE_CHECKING:
     from bayes_rl.infer.prior_draws import sample_mdp
     from bayes_rl.infer.recommendation import Recommendation
     from bayes_rl.infer.settings import SamplerSettings
-    from bayes_rl.io.logs import read_transitions
     from bayes_rl.live.learner import Learner
+    from bayes_rl.logs.reading import read_transitions
     from bayes_rl.planning.solve import Solution, evaluate, solve
     from bayes_rl.support.errors import (
         ImpossibleDataError,
@@ -80,7 +80,7 @@ _HOMES = {
     "sample_mdp": "infer.prior_draws",
     "Recommendation": "infer.recommendation",
     "SamplerSettings": "infer.settings",
-    "read_transitions": "io.logs",
+    "read_transitions": "logs.reading",
     "Learner": "live.learner",
     "MDP": "core.mdp",
     "SparseTransitions": "core.mdp",

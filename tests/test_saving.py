@@ -10,7 +10,7 @@ from live_support import RIVER, agent_for, swim
 from support import ROOT, model_file
 
 import bayes_rl as brl
-from bayes_rl.io.archive import FORMAT_VERSION
+from bayes_rl.storage.archive import FORMAT_VERSION
 
 FIXTURES = ROOT / "tests" / "fixtures"
 

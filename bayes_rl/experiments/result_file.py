@@ -8,8 +8,8 @@ from bayes_rl.agents.base import Agent, Task, check_is_agent
 from bayes_rl.agents.bayesian import BayesianAgent
 from bayes_rl.experiments.result import Result
 from bayes_rl.infer.signature import check_same_prior, saved_signature, signature_of
-from bayes_rl.io import trees
-from bayes_rl.io.archive import read_archive, write_archive
+from bayes_rl.storage import trees
+from bayes_rl.storage.archive import read_archive, write_archive
 
 _GROUPS = {"curves": "_curves", "health": "_health", "draws": "draws", "truths": "truths"}
 

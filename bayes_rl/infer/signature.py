@@ -16,7 +16,7 @@ from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.core.rewards import is_noisy
 from bayes_rl.infer.model import Model
 from bayes_rl.infer.tracing import Values
-from bayes_rl.io.archive import Arrays
+from bayes_rl.storage.archive import Arrays
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.runtime import computed_once
 

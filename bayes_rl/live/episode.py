@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rl.io.archive import Arrays
 from bayes_rl.live.memory import Decision
 from bayes_rl.planning.tables import TIE_TOLERANCE
+from bayes_rl.storage.archive import Arrays
 
 _NUMBERS = ("is_due", "is_first", "row", "length", "steps_left", "shortfall", "tie_seed")
 _ARRAYS = ("policy", "action_values", "promised", "visits_left")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rl.io.cells import MISSING, Column, as_text
+from bayes_rl.logs.cells import MISSING, Column, as_text
 from bayes_rl.support.errors import LogWarning, TooLargeError, warn
 
 MOST_LABELS = 50_000

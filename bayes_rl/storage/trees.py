@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from bayes_rl.core.statistics import RawRewards, Statistics
-from bayes_rl.io.archive import Arrays
+from bayes_rl.storage.archive import Arrays
 
 
 def _name(prefix: str, path: Any) -> str:

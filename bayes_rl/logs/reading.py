@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from bayes_rl.core.transitions import END, NO_ACTION, Transitions
-from bayes_rl.io import roles
-from bayes_rl.io.cells import MISSING, Column
-from bayes_rl.io.endings import enters_terminal, warn_of_dead_ends
-from bayes_rl.io.labels import are_words, index_labels
-from bayes_rl.io.roles import Names
-from bayes_rl.io.sequences import NO_ROW, check_calendar, episode_numbers, following_rows
-from bayes_rl.io.tables import Table, read_table
+from bayes_rl.logs import roles
+from bayes_rl.logs.cells import MISSING, Column
+from bayes_rl.logs.endings import enters_terminal, warn_of_dead_ends
+from bayes_rl.logs.labels import are_words, index_labels
+from bayes_rl.logs.roles import Names
+from bayes_rl.logs.sequences import NO_ROW, check_calendar, episode_numbers, following_rows
+from bayes_rl.logs.tables import Table, read_table
 from bayes_rl.support.arguments import one_of
 from bayes_rl.support.errors import LogWarning, warn
 

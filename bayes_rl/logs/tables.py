@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rl.io.cells import Column, Source, as_text
-from bayes_rl.io.text import decode, read_bytes
+from bayes_rl.logs.cells import Column, Source, as_text
+from bayes_rl.logs.text import decode, read_bytes
 from bayes_rl.support.phrases import kind_of
 
 # How much a row looks like the header: 0 for not at all.

@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 import pandas as pd
 
-from bayes_rl.io.cells import Column
+from bayes_rl.logs.cells import Column
 from bayes_rl.support.errors import LogWarning, warn
 
 NO_ROW = -1
