@@ -14,7 +14,6 @@ from bayes_rl.core.mdp import MDP
 from bayes_rl.core.statistics import Layout, Statistics
 from bayes_rl.infer.chain import Health
 from bayes_rl.infer.conflicts import NO_LABELS, Labels, failure
-from bayes_rl.infer.execution import Prior, check_is_prior
 from bayes_rl.infer.model import analyse
 from bayes_rl.infer.sampler import Draw, Sampler, SamplerState
 from bayes_rl.infer.settings import METHODS, SamplerSettings, checked_settings
@@ -24,6 +23,7 @@ from bayes_rl.priors import dirichlet_normal_gamma
 from bayes_rl.support.arguments import first_true, one_of
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.runtime import in_float64
+from bayes_rl.tracing.execution import Prior, check_is_prior
 
 
 @dataclass(frozen=True, repr=False)

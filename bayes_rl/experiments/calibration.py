@@ -22,17 +22,17 @@ from bayes_rl.experiments.plots import plot_ranks
 from bayes_rl.experiments.request import checked_request
 from bayes_rl.experiments.run import result_of, runs_in
 from bayes_rl.infer.density import score_terms
-from bayes_rl.infer.execution import Prior
 from bayes_rl.infer.health import FOR_MODES
 from bayes_rl.infer.likelihood import likelihood_terms
 from bayes_rl.infer.model import Model, analyse
 from bayes_rl.infer.settings import SamplerSettings
-from bayes_rl.infer.tracing import Values
 from bayes_rl.planning.finite import finite_action_values
 from bayes_rl.planning.tables import tables_of
 from bayes_rl.support.arguments import number, whole_number
 from bayes_rl.support.generator import key_bits
 from bayes_rl.support.runtime import compiled, in_float64, to_numpy
+from bayes_rl.tracing.execution import Prior
+from bayes_rl.tracing.traced_prior import Values
 
 _DRAWS = 9  # that the truth is ranked among
 _ENTRIES_A_SITE = 24

@@ -18,12 +18,12 @@ from bayes_rl.experiments import identity, workers
 from bayes_rl.experiments.comparison import describe, named_agents
 from bayes_rl.experiments.request import checked_request
 from bayes_rl.experiments.result import Result, joined
-from bayes_rl.infer.execution import Prior
-from bayes_rl.infer.fingerprint import digest_of
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.errors import SweepWarning, TooLargeError, warn
 from bayes_rl.support.files import written_atomically
 from bayes_rl.support.phrases import counted
+from bayes_rl.tracing.digest import digest_of
+from bayes_rl.tracing.execution import Prior
 
 MOST_BLOCKS = 100_000
 # The prior of a cell whose agent keeps the one that it came with, or has none.

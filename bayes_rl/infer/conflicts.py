@@ -9,11 +9,11 @@ from bayes_rl.core.statistics import Statistics
 from bayes_rl.infer import validation
 from bayes_rl.infer.model import Model
 from bayes_rl.infer.sampler import Sampler
-from bayes_rl.infer.tracing import Values
 from bayes_rl.support.arguments import first_true
 from bayes_rl.support.errors import ImpossibleDataError, PriorError
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.runtime import computed_once, in_float64, to_numpy
+from bayes_rl.tracing.traced_prior import Values
 
 
 class Labels(NamedTuple):

@@ -15,9 +15,9 @@ from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.infer.conjugate_part import ConjugatePart, Copies
 from bayes_rl.infer.conjugate_rewards import BetaBernoulli, GammaPoisson, NormalGamma, NormalMean
 from bayes_rl.infer.conjugate_transitions import DirichletRows, first_slots
-from bayes_rl.infer.dataflow import Flow
-from bayes_rl.infer.tracing import Evaluation, TracedPrior, sites_in
 from bayes_rl.support.runtime import compiled
+from bayes_rl.tracing.dataflow import Flow
+from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, sites_in
 
 # By the site's family: the reward family, the parameter that the site must be, and the update.
 _REWARD_PAIRS: dict[type, tuple[type, str, type[ConjugatePart], str]] = {

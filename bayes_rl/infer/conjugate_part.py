@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.infer.tracing import Evaluation, Values
+from bayes_rl.tracing.traced_prior import Evaluation, Values
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from jax.scipy.special import betaln, gammaln
 
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.infer.conjugate_part import ConjugatePart
-from bayes_rl.infer.tracing import Evaluation, Values
 from bayes_rl.support import variates
+from bayes_rl.tracing.traced_prior import Evaluation, Values
 
 
 class BetaBernoulli(ConjugatePart):

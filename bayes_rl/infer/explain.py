@@ -1,8 +1,8 @@
 """`explain`: how each site of a prior will be sampled, and why."""
 
-from bayes_rl.infer.execution import Prior
 from bayes_rl.infer.likelihood import uses_rewards
 from bayes_rl.infer.model import analyse
+from bayes_rl.tracing.execution import Prior
 
 
 class Explanation(dict[str, str]):

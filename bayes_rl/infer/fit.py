@@ -13,7 +13,6 @@ from bayes_rl.core.summarise import summarise, termination_in
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.infer.chain import IN_A_FIT, Chain, Orders
 from bayes_rl.infer.conflicts import NO_LABELS, Labels, failure, stray_error
-from bayes_rl.infer.execution import Prior
 from bayes_rl.infer.health import fit_problems
 from bayes_rl.infer.matching import labels_for
 from bayes_rl.infer.model import analyse
@@ -25,6 +24,7 @@ from bayes_rl.support.errors import SamplerWarning, warn
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.phrases import kind_of
 from bayes_rl.support.runtime import compiled, in_float64, map_on_cores, to_numpy
+from bayes_rl.tracing.execution import Prior
 
 # Chains advance this many draws a call, so that a fit can be interrupted between calls.
 _BATCH = 50

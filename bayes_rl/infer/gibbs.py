@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from bayes_rl.infer.density import Block, Point, Score, Scorer
-from bayes_rl.infer.tracing import sites_in
+from bayes_rl.tracing.traced_prior import sites_in
 
 # The most joint values to enumerate: once a draw, and inside every step of a continuous kernel.
 ENUMERATION_LIMIT = 4096

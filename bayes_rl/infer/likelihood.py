@@ -14,7 +14,7 @@ from bayes_rl.core.statistics import Statistics
 from bayes_rl.infer.conjugate_part import ConjugatePart
 from bayes_rl.infer.conjugate_transitions import DirichletRows, first_slots
 from bayes_rl.infer.reward_families import FAMILIES, Moments, times_log
-from bayes_rl.infer.tracing import Evaluation, TracedPrior, sites_in
+from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, sites_in
 
 # A noise-free reward may differ from the prior's by float32 rounding.
 _REWARD_TOLERANCE = 1e-6

@@ -15,20 +15,20 @@ from bayes_rl.infer import validation
 from bayes_rl.infer.chain import BlockKernel
 from bayes_rl.infer.conjugacy import find_conjugate_parts
 from bayes_rl.infer.density import split_into_blocks
-from bayes_rl.infer.execution import Prior, check_is_prior
-from bayes_rl.infer.fingerprint import Shapes, check_is_repeatable, fingerprint
 from bayes_rl.infer.gibbs import DiscreteSites
 from bayes_rl.infer.likelihood import likelihood_terms, uses_rewards
 from bayes_rl.infer.reward_families import FAMILIES
 from bayes_rl.infer.settings import METHODS
-from bayes_rl.infer.simulation import Simulator
 from bayes_rl.infer.smoothness import why_not_smooth
 from bayes_rl.infer.sparse_dirichlet import find_sparse_dirichlet
-from bayes_rl.infer.tracing import Evaluation, TracedPrior, Values, sites_in
 from bayes_rl.support.arguments import one_of, require_memory
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.runtime import computed_once, in_float64
+from bayes_rl.tracing.digest import Shapes, check_is_repeatable, fingerprint
+from bayes_rl.tracing.execution import Prior, check_is_prior
+from bayes_rl.tracing.simulation import Simulator
+from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values, sites_in
 
 _CACHED_MODELS = 32
 _models: OrderedDict[tuple[str, str], "Model"] = OrderedDict()

@@ -17,13 +17,13 @@ from bayes_rl.infer.chain import Health
 from bayes_rl.infer.conflicts import Labels, failure
 from bayes_rl.infer.health import convergence
 from bayes_rl.infer.sampler import Draw, Sampler
-from bayes_rl.infer.tracing import Values
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.solve import check_criterion
 from bayes_rl.support.arguments import require_memory
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.phrases import counted
 from bayes_rl.support.runtime import compiled, in_float64, map_on_cores, n_cores
+from bayes_rl.tracing.traced_prior import Values
 
 if TYPE_CHECKING:
     from bayes_rl.infer.recommendation import Recommendation

@@ -10,19 +10,19 @@ from jax import Array
 from bayes_rl.core.mdp import MDP, checked
 from bayes_rl.core.statistics import Statistics, empty_statistics
 from bayes_rl.infer.conflicts import failure
-from bayes_rl.infer.execution import Prior
 from bayes_rl.infer.fit import advance_chains, sample_posterior, start_chains
 from bayes_rl.infer.health import fit_problems
 from bayes_rl.infer.model import Model, analyse
 from bayes_rl.infer.posterior import Posterior
 from bayes_rl.infer.sampler import Draw, Sampler
 from bayes_rl.infer.settings import SamplerSettings
-from bayes_rl.infer.simulation import Simulator
-from bayes_rl.infer.tracing import Values
 from bayes_rl.support.arguments import require_memory
 from bayes_rl.support.errors import SamplerWarning, warn
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.runtime import compiled, in_float64, to_numpy
+from bayes_rl.tracing.execution import Prior
+from bayes_rl.tracing.simulation import Simulator
+from bayes_rl.tracing.traced_prior import Values
 
 _STREAM = 3
 

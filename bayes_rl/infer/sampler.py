@@ -15,7 +15,7 @@ from bayes_rl.infer.density import score_terms
 from bayes_rl.infer.model import Model
 from bayes_rl.infer.rescue import RESCUE_TRIES, rescue
 from bayes_rl.infer.settings import SamplerSettings, checked_settings
-from bayes_rl.infer.tracing import Values
+from bayes_rl.tracing.traced_prior import Values
 
 
 class SamplerState(NamedTuple):

@@ -15,10 +15,10 @@ from jax import Array
 from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.core.rewards import is_noisy
 from bayes_rl.infer.model import Model
-from bayes_rl.infer.tracing import Values
 from bayes_rl.storage.archive import Arrays
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.runtime import computed_once
+from bayes_rl.tracing.traced_prior import Values
 
 _PROBES = 8
 

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from bayes_rl.core.rewards import is_noisy
-from bayes_rl.infer.dataflow import Flows
-from bayes_rl.infer.tracing import Evaluation, TracedPrior, Values, sites_in
 from bayes_rl.support.runtime import compiled
+from bayes_rl.tracing.dataflow import Flows
+from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values, sites_in
 
 _SEGMENTS, _POINTS = 8, 200
 # The share of an output's whole variation that one step must leave unexplained to be a jump.

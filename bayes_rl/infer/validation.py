@@ -15,8 +15,8 @@ from bayes_rl.core.mdp import (
     successors_of,
 )
 from bayes_rl.infer.likelihood import uses_rewards
-from bayes_rl.infer.tracing import Evaluation, TracedPrior, sites_in
 from bayes_rl.support.errors import PriorError
+from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, sites_in
 
 
 def is_valid(prior: TracedPrior, at: Evaluation, *, everything: bool = True) -> Array:

@@ -14,11 +14,11 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from bayes_rl.core.mdp import MDP
 from bayes_rl.core.mdp_fields import no_mean_message
 from bayes_rl.core.rewards import base_distribution, is_noisy, mean_rewards, reward_shape
-from bayes_rl.infer.dataflow import Flows, output_flows, site_flows
-from bayes_rl.infer.execution import Message, Prior, execute, is_latent
-from bayes_rl.infer.fingerprint import Shapes
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key
+from bayes_rl.tracing.dataflow import Flows, output_flows, site_flows
+from bayes_rl.tracing.digest import Shapes
+from bayes_rl.tracing.execution import Message, Prior, execute, is_latent
 
 Values = dict[str, Any]
 

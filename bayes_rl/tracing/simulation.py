@@ -8,9 +8,9 @@ from numpyro.distributions import MaskedDistribution
 from numpyro.distributions.transforms import biject_to
 
 from bayes_rl.core.rewards import base_distribution
-from bayes_rl.infer.execution import Message, Prior, execute
-from bayes_rl.infer.tracing import TracedPrior, Values, frozen
 from bayes_rl.support.generator import as_key, sample, standard_key
+from bayes_rl.tracing.execution import Message, Prior, execute
+from bayes_rl.tracing.traced_prior import TracedPrior, Values, frozen
 
 
 class Simulator:

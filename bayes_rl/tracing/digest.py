@@ -15,9 +15,9 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from bayes_rl.core.rewards import base_distribution, is_noisy, reward_shape
-from bayes_rl.infer.execution import Message, Prior, execute
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key
+from bayes_rl.tracing.execution import Message, Prior, execute
 
 Shapes = dict[str, jax.ShapeDtypeStruct]
 _STANDARD_MODULES = ("numpyro.distributions.continuous", "numpyro.distributions.discrete")

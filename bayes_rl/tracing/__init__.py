@@ -1,0 +1,1 @@
+"""Calling a prior, freezing it into a program, and proving what depends on what."""
