@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from bayes_rl.agents.greedy import PosteriorMeanAgent
+from bayes_rl.conjugate.dirichlet import DirichletRows
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.infer.conjugate_transitions import DirichletRows
 from bayes_rl.support.arguments import number
 
 

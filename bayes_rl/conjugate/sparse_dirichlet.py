@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_rl.conjugate.dirichlet import DirichletRows
+from bayes_rl.conjugate.part import ConjugatePart
 from bayes_rl.core.mdp import SparseTransitions, sparse_unchecked, successors_of
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.infer.conjugate_part import ConjugatePart
-from bayes_rl.infer.conjugate_transitions import DirichletRows
 from bayes_rl.support import variates
 from bayes_rl.support.runtime import computed_once
 from bayes_rl.tracing.traced_prior import TracedPrior

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betaln, gammaln
 
+from bayes_rl.conjugate.part import ConjugatePart
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.infer.conjugate_part import ConjugatePart
 from bayes_rl.support import variates
 from bayes_rl.tracing.traced_prior import Evaluation, Values
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from bayes_rl.conjugate.dirichlet import DirichletRows, first_slots
+from bayes_rl.conjugate.normal import BetaBernoulli, GammaPoisson, NormalGamma, NormalMean
+from bayes_rl.conjugate.part import ConjugatePart, Copies
 from bayes_rl.core.mdp import probabilities_of, successors_of
-from bayes_rl.infer.conjugate_part import ConjugatePart, Copies
-from bayes_rl.infer.conjugate_rewards import BetaBernoulli, GammaPoisson, NormalGamma, NormalMean
-from bayes_rl.infer.conjugate_transitions import DirichletRows, first_slots
 from bayes_rl.support.runtime import compiled
 from bayes_rl.tracing.dataflow import Flow
 from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, sites_in

@@ -1,0 +1,1 @@
+"""Exact updates: how each is recognised, drawn from and integrated out."""
