@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from bayes_rl.experiments.run import Interrupted, run
     from bayes_rl.experiments.sweep import Sweep, sweep
     from bayes_rl.experiments.theory import regret_bound
-    from bayes_rl.infer.explain import Explanation, explain
     from bayes_rl.infer.fit import fit
     from bayes_rl.infer.metropolis import MetropolisHastings
     from bayes_rl.infer.posterior import Posterior
@@ -32,6 +31,7 @@ if TYPE_CHECKING:
     from bayes_rl.infer.settings import SamplerSettings
     from bayes_rl.live.learner import Learner
     from bayes_rl.logs.reading import read_transitions
+    from bayes_rl.model.explanation import Explanation, explain
     from bayes_rl.planning.solve import Solution, evaluate, solve
     from bayes_rl.support.errors import (
         ImpossibleDataError,
@@ -72,8 +72,8 @@ _HOMES = {
     "Sweep": "experiments.sweep",
     "sweep": "experiments.sweep",
     "regret_bound": "experiments.theory",
-    "Explanation": "infer.explain",
-    "explain": "infer.explain",
+    "Explanation": "model.explanation",
+    "explain": "model.explanation",
     "fit": "infer.fit",
     "MetropolisHastings": "infer.metropolis",
     "Posterior": "infer.posterior",

@@ -10,7 +10,7 @@ from support import assert_moments
 
 import bayes_rl as brl
 from bayes_rl import priors
-from bayes_rl.infer.model import analyse
+from bayes_rl.model.analysis import analyse
 
 S = 160
 

@@ -7,7 +7,7 @@ from scipy import stats
 from support import assert_moments, bandit, bandit_log, log_of, midpoints, moments, site
 
 import bayes_rl as brl
-from bayes_rl.infer.reward_families import FAMILIES, Moments
+from bayes_rl.core.reward_families import FAMILIES, Moments
 from bayes_rl.support.runtime import in_float64
 
 EXAMPLES = {

@@ -20,7 +20,7 @@ from bayes_rl.agents.bayesian import BayesianAgent
 from bayes_rl.core.mdp import MDP
 from bayes_rl.core.statistics import Steps, empty_statistics
 from bayes_rl.experiments.run import is_gymnasium
-from bayes_rl.infer.model import analyse
+from bayes_rl.model.analysis import analyse
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.runtime import in_float64
 from bayes_rl.tracing.digest import digest_of, fingerprint, in_fixed_order

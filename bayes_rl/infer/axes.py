@@ -1,7 +1,7 @@
 """Names for the axes of a prior's sites."""
 
 from bayes_rl.core.mdp import probabilities_of
-from bayes_rl.infer.model import Model
+from bayes_rl.model.analysis import Model
 
 _RESERVED = ("chain", "draw", "seed", "episode", "step")
 

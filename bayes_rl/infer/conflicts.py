@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.infer import validation
-from bayes_rl.infer.model import Model
 from bayes_rl.infer.sampler import Sampler
+from bayes_rl.model import proper_draws
+from bayes_rl.model.analysis import Model
 from bayes_rl.support.arguments import first_true
 from bayes_rl.support.errors import ImpossibleDataError, PriorError
 from bayes_rl.support.generator import as_key, key_bits
@@ -89,14 +89,14 @@ def failure(
         draw = sampler.complete(as_key(key_bits(0)), free, data)
         at = model.prior.evaluate_at({name: draw.values[name] for name in model.prior.sites})
         return (
-            validation.essentials(model.prior, at),
+            proper_draws.essentials(model.prior, at),
             draw.is_valid,
             [term.cells(at, data) for term in terms],
         )
 
     at, is_valid, every_cells = computed_once(examine, free, data)
     if not is_valid:
-        return validation.explain_invalid(at, to_numpy(free))
+        return proper_draws.explain_invalid(at, to_numpy(free))
     for term, cells in zip(terms, every_cells, strict=True):
         if (index := first_true(~np.isfinite(cells))) is None:
             continue

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from bayes_rl.infer.density import Block, Point, Score, Scorer
+from bayes_rl.model.blocks import Block, Point, Score, Scorer
 from bayes_rl.tracing.traced_prior import sites_in
 
 # The most joint values to enumerate: once a draw, and inside every step of a continuous kernel.

@@ -12,11 +12,11 @@ from jax import Array
 from bayes_rl.core.mdp_fields import as_distributions, optional
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.core.transitions import Transitions
-from bayes_rl.infer import validation
 from bayes_rl.infer.chain import Health
 from bayes_rl.infer.conflicts import Labels, failure
 from bayes_rl.infer.health import convergence
 from bayes_rl.infer.sampler import Draw, Sampler
+from bayes_rl.model import proper_draws
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.solve import check_criterion
 from bayes_rl.support.arguments import require_memory
@@ -239,7 +239,7 @@ class Posterior:
 
     def _check_draws(self) -> None:
         # A Dirichlet's rows need no checking, and there may be a great many of them.
-        needs_all = self._free or not validation.is_one_dirichlet(self._model.prior)
+        needs_all = self._free or not proper_draws.is_one_dirichlet(self._model.prior)
         is_sound = self._map(_is_sound, limit=None if needs_all else 1)
         if not is_sound.all():
             index = np.unravel_index(is_sound.argmin(), self._keys.shape[:2])

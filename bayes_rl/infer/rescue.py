@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.infer.density import Point, Score, Scorer
+from bayes_rl.model.blocks import Point, Score, Scorer
 from bayes_rl.support.runtime import either
 
 RESCUE_TRIES = 20_000

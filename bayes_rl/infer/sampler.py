@@ -9,12 +9,12 @@ from jax import Array
 
 from bayes_rl.core.mdp import MDP, probabilities_of, replace_unchecked, with_probabilities
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.infer import validation
 from bayes_rl.infer.chain import IN_A_RUN, Chain, Health, Orders
-from bayes_rl.infer.density import score_terms
-from bayes_rl.infer.model import Model
 from bayes_rl.infer.rescue import RESCUE_TRIES, rescue
 from bayes_rl.infer.settings import SamplerSettings, checked_settings
+from bayes_rl.model import proper_draws
+from bayes_rl.model.analysis import Model
+from bayes_rl.model.blocks import score_terms
 from bayes_rl.tracing.traced_prior import Values
 
 
@@ -142,8 +142,8 @@ class Sampler:
     def _draw_at(self, values: Values, data: Statistics) -> Draw:
         model = self.model
         at = model.prior.evaluate_at(values)
-        is_valid = validation.is_valid(model.prior, at, everything=False)
-        mdp = at.mdp if validation.is_one_dirichlet(model.prior) else _rescaled(at.mdp)
+        is_valid = proper_draws.is_valid(model.prior, at, everything=False)
+        mdp = at.mdp if proper_draws.is_one_dirichlet(model.prior) else _rescaled(at.mdp)
         return Draw(values | at.deterministic, mdp, is_valid, self.admits(data))
 
 

@@ -12,14 +12,14 @@ from bayes_rl.core.transitions import Transitions
 from bayes_rl.infer.conflicts import Labels
 from bayes_rl.infer.fit import sample_posterior
 from bayes_rl.infer.health import run_problems
-from bayes_rl.infer.matching import labels_for
-from bayes_rl.infer.model import analyse
 from bayes_rl.infer.posterior import Posterior
 from bayes_rl.infer.settings import SamplerSettings
 from bayes_rl.live import saving
 from bayes_rl.live.episode import Episode
 from bayes_rl.live.memory import Memory
 from bayes_rl.live.screening import Screen, as_flag, as_index, as_reward
+from bayes_rl.model.analysis import analyse
+from bayes_rl.model.matching import labels_for
 from bayes_rl.support.arguments import require_memory, whole_number
 from bayes_rl.support.errors import PlanningWarning, SamplerWarning, warn
 from bayes_rl.support.generator import key_bits

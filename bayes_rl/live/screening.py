@@ -8,8 +8,8 @@ import numpy as np
 import numpyro.distributions as dist
 
 from bayes_rl.agents.bayesian import BayesianAgent
-from bayes_rl.infer.likelihood import uses_rewards
 from bayes_rl.live.memory import Memory, Step
+from bayes_rl.model.likelihood import uses_rewards
 
 
 def as_index(name: str, value: Any, size: int) -> int:

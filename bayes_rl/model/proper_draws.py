@@ -14,7 +14,7 @@ from bayes_rl.core.mdp import (
     sparse_unchecked,
     successors_of,
 )
-from bayes_rl.infer.likelihood import uses_rewards
+from bayes_rl.model.likelihood import uses_rewards
 from bayes_rl.support.errors import PriorError
 from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, sites_in
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.infer import coordinates
-from bayes_rl.infer.likelihood import Term
+from bayes_rl.model import coordinates
+from bayes_rl.model.likelihood import Term
 from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values, sites_in
 
 # More conflicts than any data can cause: the point is outside the prior itself.

@@ -14,7 +14,7 @@ from jax import Array
 
 from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.core.rewards import is_noisy
-from bayes_rl.infer.model import Model
+from bayes_rl.model.analysis import Model
 from bayes_rl.storage.archive import Arrays
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.runtime import computed_once

@@ -1,7 +1,7 @@
 """`explain`: how each site of a prior will be sampled, and why."""
 
-from bayes_rl.infer.likelihood import uses_rewards
-from bayes_rl.infer.model import analyse
+from bayes_rl.model.analysis import analyse
+from bayes_rl.model.likelihood import uses_rewards
 from bayes_rl.tracing.execution import Prior
 
 

@@ -12,15 +12,15 @@ import numpy as np
 from bayes_rl.conjugate.pairs import find_conjugate_parts
 from bayes_rl.conjugate.sparse_dirichlet import find_sparse_dirichlet
 from bayes_rl.core.mdp import probabilities_of, successors_of
+from bayes_rl.core.reward_families import FAMILIES
 from bayes_rl.core.statistics import Layout, Termination, empty_statistics
-from bayes_rl.infer import validation
 from bayes_rl.infer.chain import BlockKernel
-from bayes_rl.infer.density import split_into_blocks
 from bayes_rl.infer.gibbs import DiscreteSites
-from bayes_rl.infer.likelihood import likelihood_terms, uses_rewards
-from bayes_rl.infer.reward_families import FAMILIES
 from bayes_rl.infer.settings import METHODS
-from bayes_rl.infer.smoothness import why_not_smooth
+from bayes_rl.model import proper_draws
+from bayes_rl.model.blocks import split_into_blocks
+from bayes_rl.model.likelihood import likelihood_terms, uses_rewards
+from bayes_rl.model.smoothness import why_not_smooth
 from bayes_rl.support.arguments import one_of, require_memory
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key, key_bits
@@ -66,7 +66,7 @@ class Model:
     def __init__(self, prior: Prior, shapes: Shapes, method: str) -> None:
         self.prior = traced = TracedPrior(prior, shapes)
         self.n_states, self.n_actions = traced.n_states, traced.n_actions
-        validation.check_rewards_can_be_learned(traced)
+        proper_draws.check_rewards_can_be_learned(traced)
         self._require_memory_for(traced.shapes.mdp.rewards, "Its rewards")
         self.successors, self.terminal, self.allowed, supports = self._constants()
         self.parts, self.reasons = find_conjugate_parts(traced, self.successors)
@@ -125,7 +125,7 @@ class Model:
 
         def draw(key: jax.Array) -> tuple[Values, jax.Array]:
             values = simulator.draw(key) if simulator else {}
-            return values, validation.is_valid(traced, traced.evaluate_at(completed(values)))
+            return values, proper_draws.is_valid(traced, traced.evaluate_at(completed(values)))
 
         size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(traced.shapes.mdp))
         n_draws = int(np.clip(2e7 // size, 16, 256)) if simulator else 1
@@ -137,9 +137,9 @@ class Model:
         if not is_valid.all() and not may_be_ruled_out:
             values = {name: value[is_valid.argmin()] for name, value in draws.items()}
             at = computed_once(
-                lambda v: validation.essentials(traced, traced.evaluate_at(completed(v))), values
+                lambda v: proper_draws.essentials(traced, traced.evaluate_at(completed(v))), values
             )
-            raise validation.explain_invalid(at, values)
+            raise proper_draws.explain_invalid(at, values)
         return draws
 
     def _choose_method(self, name: str, forced: str, draws: Values) -> str:

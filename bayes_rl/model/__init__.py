@@ -1,0 +1,1 @@
+"""A prior analysed: its likelihood, its blocks, and the method of each site."""
