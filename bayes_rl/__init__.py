@@ -24,15 +24,15 @@ if TYPE_CHECKING:
     from bayes_rl.experiments.sweep import Sweep, sweep
     from bayes_rl.experiments.theory import regret_bound
     from bayes_rl.infer.fit import fit
-    from bayes_rl.infer.metropolis import MetropolisHastings
     from bayes_rl.infer.posterior import Posterior
     from bayes_rl.infer.prior_draws import sample_mdp
     from bayes_rl.infer.recommendation import Recommendation
-    from bayes_rl.infer.settings import SamplerSettings
     from bayes_rl.live.learner import Learner
     from bayes_rl.logs.reading import read_transitions
     from bayes_rl.model.explanation import Explanation, explain
     from bayes_rl.planning.solve import Solution, evaluate, solve
+    from bayes_rl.sampling.metropolis import MetropolisHastings
+    from bayes_rl.sampling.settings import SamplerSettings
     from bayes_rl.support.errors import (
         ImpossibleDataError,
         LogWarning,
@@ -75,11 +75,11 @@ _HOMES = {
     "Explanation": "model.explanation",
     "explain": "model.explanation",
     "fit": "infer.fit",
-    "MetropolisHastings": "infer.metropolis",
+    "MetropolisHastings": "sampling.metropolis",
     "Posterior": "infer.posterior",
     "sample_mdp": "infer.prior_draws",
     "Recommendation": "infer.recommendation",
-    "SamplerSettings": "infer.settings",
+    "SamplerSettings": "sampling.settings",
     "read_transitions": "logs.reading",
     "Learner": "live.learner",
     "MDP": "core.mdp",

@@ -8,8 +8,8 @@ from numpyro.infer import hmc_util
 from scipy import stats
 from support import assert_sample_mean
 
-from bayes_rl.infer.adaptation import first_tuning
-from bayes_rl.infer.nuts import nuts_move
+from bayes_rl.sampling.adaptation import first_tuning
+from bayes_rl.sampling.nuts import nuts_move
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.runtime import computed_once
 

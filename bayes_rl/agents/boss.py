@@ -11,8 +11,8 @@ from bayes_rl.agents.base import Plan, Task
 from bayes_rl.agents.bayesian import BayesianAgent
 from bayes_rl.agents.schedules import UNLIMITED, Budget, Schedule
 from bayes_rl.core.statistics import Statistics, empty_statistics
-from bayes_rl.infer.sampler import Draw, SamplerState
 from bayes_rl.planning.tables import Tables, tables_of
+from bayes_rl.sampling.sampler import Draw, SamplerState
 from bayes_rl.support.arguments import whole_number
 
 

@@ -11,8 +11,8 @@ from bayes_rl.agents.base import Plan, Task
 from bayes_rl.agents.bayesian import BayesianAgent
 from bayes_rl.core.mdp import dense, probabilities_of, with_probabilities
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.infer.sampler import Draw, SamplerState
 from bayes_rl.planning.tables import Tables
+from bayes_rl.sampling.sampler import Draw, SamplerState
 from bayes_rl.support.arguments import number
 
 # Conjugate sites have exact means. The others are averaged over this many draws.

@@ -11,9 +11,9 @@ from bayes_rl.core.statistics import Statistics
 from bayes_rl.experiments.recorder import stack_runs
 from bayes_rl.infer.fit import sample_posterior
 from bayes_rl.infer.posterior import Posterior
-from bayes_rl.infer.sampler import Sampler
-from bayes_rl.infer.settings import SamplerSettings
 from bayes_rl.model.saved_prior import Signature
+from bayes_rl.sampling.sampler import Sampler
+from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.phrases import counted
 

@@ -8,8 +8,8 @@ from typing import Any
 from bayes_rl.agents.base import Agent
 from bayes_rl.experiments.catalogue import agent_named, environment_named, is_file
 from bayes_rl.experiments.sweep import OWN_PRIOR
-from bayes_rl.infer.settings import SamplerSettings
 from bayes_rl.logs.text import decode, read_bytes
+from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.support.python_files import load_function
 
 _NUMBERS = ("steps", "episodes", "seeds", "seed", "points", "block_size")

@@ -11,12 +11,12 @@ from bayes_rl.core.statistics import Statistics
 from bayes_rl.infer import derived
 from bayes_rl.infer.posterior import Posterior
 from bayes_rl.infer.recommendation import Recommendation
-from bayes_rl.infer.sampler import Draw
 from bayes_rl.infer.termination import seen_terminal
 from bayes_rl.model.matching import policy_indices
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.solve import check_criterion, policy_weights
 from bayes_rl.planning.tables import is_best
+from bayes_rl.sampling.sampler import Draw
 from bayes_rl.support.arguments import number, whole_number
 from bayes_rl.support.errors import PlanningWarning, warn
 

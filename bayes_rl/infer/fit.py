@@ -11,14 +11,14 @@ from bayes_rl.core.slots import most_successors
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.core.summarise import summarise, termination_in
 from bayes_rl.core.transitions import Transitions
-from bayes_rl.infer.chain import IN_A_FIT, Chain, Orders
-from bayes_rl.infer.conflicts import NO_LABELS, Labels, failure, stray_error
 from bayes_rl.infer.health import fit_problems
 from bayes_rl.infer.posterior import Posterior
-from bayes_rl.infer.sampler import Sampler
-from bayes_rl.infer.settings import SamplerSettings, checked_settings
 from bayes_rl.model.analysis import analyse
 from bayes_rl.model.matching import labels_for
+from bayes_rl.sampling.chain import IN_A_FIT, Chain, Orders
+from bayes_rl.sampling.conflicts import NO_LABELS, Labels, failure, stray_error
+from bayes_rl.sampling.sampler import Sampler
+from bayes_rl.sampling.settings import SamplerSettings, checked_settings
 from bayes_rl.support.arguments import require_memory, whole_number
 from bayes_rl.support.errors import SamplerWarning, warn
 from bayes_rl.support.generator import as_key, key_bits

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-from bayes_rl.infer.chain import Health
-from bayes_rl.infer.settings import SamplerSettings
+from bayes_rl.sampling.chain import Health
+from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.support.phrases import counted
 
 _WINDOW, _SHORTEST_WINDOW = 25, 15  # episodes

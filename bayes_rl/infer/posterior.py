@@ -12,13 +12,13 @@ from jax import Array
 from bayes_rl.core.mdp_fields import as_distributions, optional
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.core.transitions import Transitions
-from bayes_rl.infer.chain import Health
-from bayes_rl.infer.conflicts import Labels, failure
 from bayes_rl.infer.health import convergence
-from bayes_rl.infer.sampler import Draw, Sampler
 from bayes_rl.model import proper_draws
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.solve import check_criterion
+from bayes_rl.sampling.chain import Health
+from bayes_rl.sampling.conflicts import Labels, failure
+from bayes_rl.sampling.sampler import Draw, Sampler
 from bayes_rl.support.arguments import require_memory
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.phrases import counted

@@ -21,7 +21,7 @@ from bayes_rl.core.statistics import (
 )
 from bayes_rl.core.summarise import batches, summarise
 from bayes_rl.core.transitions import Transitions
-from bayes_rl.infer.conflicts import Labels
+from bayes_rl.sampling.conflicts import Labels
 from bayes_rl.support.arguments import require_memory
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.runtime import compiled, keep_on_calling_thread, to_numpy

@@ -14,13 +14,13 @@ from bayes_rl.conjugate.sparse_dirichlet import find_sparse_dirichlet
 from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.core.reward_families import FAMILIES
 from bayes_rl.core.statistics import Layout, Termination, empty_statistics
-from bayes_rl.infer.chain import BlockKernel
-from bayes_rl.infer.gibbs import DiscreteSites
-from bayes_rl.infer.settings import METHODS
 from bayes_rl.model import proper_draws
 from bayes_rl.model.blocks import split_into_blocks
 from bayes_rl.model.likelihood import likelihood_terms, uses_rewards
 from bayes_rl.model.smoothness import why_not_smooth
+from bayes_rl.sampling.chain import BlockKernel
+from bayes_rl.sampling.gibbs import DiscreteSites
+from bayes_rl.sampling.settings import METHODS
 from bayes_rl.support.arguments import one_of, require_memory
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key, key_bits

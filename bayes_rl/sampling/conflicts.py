@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.infer.sampler import Sampler
 from bayes_rl.model import proper_draws
 from bayes_rl.model.analysis import Model
+from bayes_rl.sampling.sampler import Sampler
 from bayes_rl.support.arguments import first_true
 from bayes_rl.support.errors import ImpossibleDataError, PriorError
 from bayes_rl.support.generator import as_key, key_bits

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.infer.adaptation import Tuning, stretch
+from bayes_rl.sampling.adaptation import Tuning, stretch
 from bayes_rl.support.generator import mix
 from bayes_rl.support.runtime import either
 

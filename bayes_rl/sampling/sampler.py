@@ -9,12 +9,12 @@ from jax import Array
 
 from bayes_rl.core.mdp import MDP, probabilities_of, replace_unchecked, with_probabilities
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.infer.chain import IN_A_RUN, Chain, Health, Orders
-from bayes_rl.infer.rescue import RESCUE_TRIES, rescue
-from bayes_rl.infer.settings import SamplerSettings, checked_settings
 from bayes_rl.model import proper_draws
 from bayes_rl.model.analysis import Model
 from bayes_rl.model.blocks import score_terms
+from bayes_rl.sampling.chain import IN_A_RUN, Chain, Health, Orders
+from bayes_rl.sampling.rescue import RESCUE_TRIES, rescue
+from bayes_rl.sampling.settings import SamplerSettings, checked_settings
 from bayes_rl.tracing.traced_prior import Values
 
 

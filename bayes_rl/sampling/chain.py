@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.infer import adaptation, metropolis
-from bayes_rl.infer.adaptation import Tuning, Window
-from bayes_rl.infer.gibbs import DiscreteSites
-from bayes_rl.infer.nuts import nuts_move
-from bayes_rl.infer.rescue import RESCUE_TRIES, any_start, rescue
-from bayes_rl.infer.settings import SamplerSettings
 from bayes_rl.model.blocks import Block, Point, Score, Scorer
+from bayes_rl.sampling import adaptation, metropolis
+from bayes_rl.sampling.adaptation import Tuning, Window
+from bayes_rl.sampling.gibbs import DiscreteSites
+from bayes_rl.sampling.nuts import nuts_move
+from bayes_rl.sampling.rescue import RESCUE_TRIES, any_start, rescue
+from bayes_rl.sampling.settings import SamplerSettings
 
 
 class Chain(NamedTuple):

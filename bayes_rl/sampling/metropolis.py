@@ -11,8 +11,8 @@ from numpyro.infer import init_to_median
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import initialize_model
 
-from bayes_rl.infer import adaptation
-from bayes_rl.infer.adaptation import Tuning, Window, stretch
+from bayes_rl.sampling import adaptation
+from bayes_rl.sampling.adaptation import Tuning, Window, stretch
 
 
 def target_acceptance(size: int) -> float:

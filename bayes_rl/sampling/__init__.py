@@ -1,0 +1,1 @@
+"""From a model and statistics to draws from the posterior."""
