@@ -17,20 +17,20 @@ if TYPE_CHECKING:
     from bayes_rl.core.mdp import MDP, SparseTransitions
     from bayes_rl.core.statistics import Statistics, Steps
     from bayes_rl.core.transitions import Transitions
+    from bayes_rl.decisions.recommendation import Recommendation
     from bayes_rl.experiments.calibration import Calibration, calibrate
     from bayes_rl.experiments.comparison import Comparison, compare
     from bayes_rl.experiments.result import Result
     from bayes_rl.experiments.run import Interrupted, run
     from bayes_rl.experiments.sweep import Sweep, sweep
     from bayes_rl.experiments.theory import regret_bound
-    from bayes_rl.infer.fit import fit
-    from bayes_rl.infer.posterior import Posterior
-    from bayes_rl.infer.prior_draws import sample_mdp
-    from bayes_rl.infer.recommendation import Recommendation
     from bayes_rl.live.learner import Learner
     from bayes_rl.logs.reading import read_transitions
     from bayes_rl.model.explanation import Explanation, explain
     from bayes_rl.planning.solve import Solution, evaluate, solve
+    from bayes_rl.posterior.fitting import fit
+    from bayes_rl.posterior.posterior import Posterior
+    from bayes_rl.posterior.prior_draws import sample_mdp
     from bayes_rl.sampling.metropolis import MetropolisHastings
     from bayes_rl.sampling.settings import SamplerSettings
     from bayes_rl.support.errors import (
@@ -74,11 +74,11 @@ _HOMES = {
     "regret_bound": "experiments.theory",
     "Explanation": "model.explanation",
     "explain": "model.explanation",
-    "fit": "infer.fit",
+    "fit": "posterior.fitting",
     "MetropolisHastings": "sampling.metropolis",
-    "Posterior": "infer.posterior",
-    "sample_mdp": "infer.prior_draws",
-    "Recommendation": "infer.recommendation",
+    "Posterior": "posterior.posterior",
+    "sample_mdp": "posterior.prior_draws",
+    "Recommendation": "decisions.recommendation",
     "SamplerSettings": "sampling.settings",
     "read_transitions": "logs.reading",
     "Learner": "live.learner",

@@ -19,7 +19,7 @@ from support import (
 
 import bayes_rl as brl
 from bayes_rl.experiments import schedule
-from bayes_rl.infer.health import _LEAST_MOVEMENT, run_problems
+from bayes_rl.posterior.health import _LEAST_MOVEMENT, run_problems
 
 RIVER = brl.envs.river_swim()
 

@@ -12,9 +12,9 @@ from jax import Array
 from bayes_rl.agents.base import Agent, BuiltInAgent, Task
 from bayes_rl.core.mdp import MDP
 from bayes_rl.core.statistics import Layout, Statistics
-from bayes_rl.infer.termination import with_learned_endings
 from bayes_rl.model.analysis import analyse
 from bayes_rl.planning.tables import Tables, restricted, tables_of
+from bayes_rl.planning.termination import with_learned_endings
 from bayes_rl.priors import dirichlet_normal_gamma
 from bayes_rl.sampling.chain import Health
 from bayes_rl.sampling.conflicts import NO_LABELS, Labels, failure

@@ -9,9 +9,9 @@ import numpy as np
 from bayes_rl.agents.base import Agent
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.experiments.recorder import stack_runs
-from bayes_rl.infer.fit import sample_posterior
-from bayes_rl.infer.posterior import Posterior
 from bayes_rl.model.saved_prior import Signature
+from bayes_rl.posterior.fitting import sample_posterior
+from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.sampling.sampler import Sampler
 from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.support.arguments import whole_number

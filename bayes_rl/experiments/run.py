@@ -15,9 +15,9 @@ from bayes_rl.experiments.request import Request, checked_request
 from bayes_rl.experiments.result import Result
 from bayes_rl.experiments.schedule import CompiledRuns
 from bayes_rl.experiments.world import compacted
-from bayes_rl.infer.health import run_problems
-from bayes_rl.infer.prior_draws import draw_from_prior
 from bayes_rl.model.analysis import analyse
+from bayes_rl.posterior.health import run_problems
+from bayes_rl.posterior.prior_draws import draw_from_prior
 from bayes_rl.support.errors import PlanningWarning, SamplerWarning, warn
 from bayes_rl.support.phrases import kind_of
 from bayes_rl.support.runtime import in_float64

@@ -9,15 +9,15 @@ import numpy as np
 from bayes_rl.agents.base import Agent, Task, check_is_agent
 from bayes_rl.agents.bayesian import BayesianAgent, settings_of
 from bayes_rl.core.transitions import Transitions
-from bayes_rl.infer.fit import sample_posterior
-from bayes_rl.infer.health import run_problems
-from bayes_rl.infer.posterior import Posterior
 from bayes_rl.live import saving
 from bayes_rl.live.episode import Episode
 from bayes_rl.live.memory import Memory
 from bayes_rl.live.screening import Screen, as_flag, as_index, as_reward
 from bayes_rl.model.analysis import analyse
 from bayes_rl.model.matching import labels_for
+from bayes_rl.posterior.fitting import sample_posterior
+from bayes_rl.posterior.health import run_problems
+from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.sampling.conflicts import Labels
 from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.support.arguments import require_memory, whole_number

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.infer import derived
-from bayes_rl.infer.posterior import Posterior
-from bayes_rl.infer.recommendation import Recommendation
-from bayes_rl.infer.termination import seen_terminal
+from bayes_rl.decisions import optima
+from bayes_rl.decisions.recommendation import Recommendation
 from bayes_rl.model.matching import policy_indices
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.solve import check_criterion, policy_weights
 from bayes_rl.planning.tables import is_best
+from bayes_rl.planning.termination import seen_terminal
+from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.sampling.sampler import Draw
 from bayes_rl.support.arguments import number, whole_number
 from bayes_rl.support.errors import PlanningWarning, warn
@@ -70,7 +70,7 @@ def policy_values(
         )
     argument = criterion, weights if criterion.horizon else weights[None]
     values, has_converged = posterior._map(_policy_values, argument, n_draws)
-    derived.warn_unless_converged(has_converged)
+    optima.warn_unless_converged(has_converged)
     return values
 
 
@@ -82,7 +82,7 @@ def recommend(
     action_values, chances, convergence = posterior._map(
         _optimum, criterion, n_draws, averaged=True, redrawn=True
     )
-    derived.warn_unless_converged(np.arange(n_draws) < round(convergence * n_draws))
+    optima.warn_unless_converged(np.arange(n_draws) < round(convergence * n_draws))
     policy = action_values.argmax(-1) if criterion.horizon else action_values[0].argmax(-1)
     values = policy_values(posterior, policy, criterion, n_draws)
     return Recommendation(
@@ -104,7 +104,7 @@ def recommend(
 
 
 def _optimum(key: Array, draw: Draw, data: Statistics, criterion: Criterion) -> Any:
-    action_values, has_converged = criterion.action_values(derived.tables_for(key, draw, data))
+    action_values, has_converged = criterion.action_values(optima.tables_for(key, draw, data))
     is_optimal = is_best(action_values[0])
     return (
         action_values,
@@ -117,4 +117,4 @@ def _policy_values(
     key: Array, draw: Draw, data: Statistics, argument: tuple[Criterion, Array]
 ) -> Any:
     criterion, weights = argument
-    return criterion.policy_values(derived.tables_for(key, draw, data), weights)
+    return criterion.policy_values(optima.tables_for(key, draw, data), weights)

@@ -11,9 +11,9 @@ from jax import Array
 from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.core.rewards import is_noisy, reward_cell, reward_log_prob, sample_rewards
 from bayes_rl.core.statistics import Statistics, Steps
-from bayes_rl.infer.termination import with_learned_endings
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.tables import Tables, greedy, tables_of
+from bayes_rl.planning.termination import with_learned_endings
 from bayes_rl.sampling.sampler import Draw
 from bayes_rl.support.errors import PlanningWarning, warn
 

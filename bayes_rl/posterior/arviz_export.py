@@ -10,11 +10,11 @@ import xarray as xr
 
 from bayes_rl.core.statistics import Steps
 from bayes_rl.core.transitions import label_text
-from bayes_rl.infer import derived
-from bayes_rl.infer.axes import axis_names
-from bayes_rl.infer.posterior import Posterior
-from bayes_rl.infer.prior_draws import without_data
+from bayes_rl.decisions import optima
 from bayes_rl.planning.criterion import Criterion
+from bayes_rl.posterior.axes import axis_names
+from bayes_rl.posterior.posterior import Posterior
+from bayes_rl.posterior.prior_draws import without_data
 from bayes_rl.support.arguments import require_memory
 from bayes_rl.support.errors import warn
 
@@ -55,10 +55,10 @@ def to_arviz(
     by_step = ("chain", "draw", "step")
     if predictive:
         for group, draws in (("prior_predictive", prior), ("posterior_predictive", posterior)):
-            replicas = draws._by_chain(draws._map(derived.replicate, steps))
+            replicas = draws._by_chain(draws._map(optima.replicate, steps))
             groups[group] = {name: (by_step, replicas[name]) for name in observed}
     if log_likelihood:
-        pointwise = posterior._by_chain(posterior._map(derived.log_likelihood, steps))
+        pointwise = posterior._by_chain(posterior._map(optima.log_likelihood, steps))
         groups["log_likelihood"] = {"outcome": (by_step, pointwise)}
     return assemble(posterior, groups)
 
@@ -66,8 +66,8 @@ def to_arviz(
 def _optima(posterior: Posterior, criterion: Criterion) -> dict[str, Any]:
     if criterion.horizon is None and criterion.discount is None:
         return {}
-    optima = posterior._by_chain(posterior._map(derived.optimum, criterion))
-    derived.warn_unless_converged(optima.pop("has_converged"))
+    optima = posterior._by_chain(posterior._map(optima.optimum, criterion))
+    optima.warn_unless_converged(optima.pop("has_converged"))
     return {
         # The user's own site keeps its name.
         f"{name}_" if name in posterior.samples else name: (_BY_PAIR[: draws.ndim], draws)

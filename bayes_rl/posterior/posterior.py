@@ -12,10 +12,10 @@ from jax import Array
 from bayes_rl.core.mdp_fields import as_distributions, optional
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.core.transitions import Transitions
-from bayes_rl.infer.health import convergence
 from bayes_rl.model import proper_draws
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.solve import check_criterion
+from bayes_rl.posterior.health import convergence
 from bayes_rl.sampling.chain import Health
 from bayes_rl.sampling.conflicts import Labels, failure
 from bayes_rl.sampling.sampler import Draw, Sampler
@@ -26,7 +26,7 @@ from bayes_rl.support.runtime import compiled, in_float64, map_on_cores, n_cores
 from bayes_rl.tracing.traced_prior import Values
 
 if TYPE_CHECKING:
-    from bayes_rl.infer.recommendation import Recommendation
+    from bayes_rl.decisions.recommendation import Recommendation
 
 # Numbers in the draws that one call handles.
 _BATCH_ENTRIES = 2**19
@@ -85,7 +85,7 @@ class Posterior:
             horizon, discount: add each draw's `value` `[S]`, `action_value` `[S, A]` and
                 `optimal_action` `[S]`, at the first step.
         """
-        from bayes_rl.infer.arviz_export import to_arviz
+        from bayes_rl.posterior.arviz_export import to_arviz
 
         criterion = Criterion(*check_criterion(horizon, discount))
         return to_arviz(self, var_names, criterion, predictive, log_likelihood)
@@ -109,10 +109,10 @@ class Posterior:
             level: of the credible intervals.
             draws: how many to use. Default: all; or for a large problem fewer, but at least 200.
         """
-        from bayes_rl.infer import advice
+        from bayes_rl.decisions import policies
 
         criterion = Criterion(*check_criterion(horizon, discount))
-        return advice.recommend(self, criterion, level, advice.n_draws_to_use(self, draws))
+        return policies.recommend(self, criterion, level, policies.n_draws_to_use(self, draws))
 
     @in_float64
     def evaluate(
@@ -131,10 +131,10 @@ class Posterior:
             horizon, discount, draws: as for `recommend`. A `Recommendation` brings its own
                 horizon and discount, unless one of them is given.
         """
-        from bayes_rl.infer import advice
+        from bayes_rl.decisions import policies
 
-        criterion = advice.criterion_for([policy], horizon, discount)
-        return advice.policy_values(self, policy, criterion, advice.n_draws_to_use(self, draws))
+        criterion = policies.criterion_for([policy], horizon, discount)
+        return policies.policy_values(self, policy, criterion, policies.n_draws_to_use(self, draws))
 
     def probability_better(
         self,
@@ -149,9 +149,9 @@ class Posterior:
         """The probability that `policy` is worth strictly more than `other`: from each state
         `[S]`, or given start probabilities `initial`, one number.
         """
-        from bayes_rl.infer import advice
+        from bayes_rl.decisions import policies
 
-        by = advice.criterion_for([policy, other], horizon, discount)
+        by = policies.criterion_for([policy, other], horizon, discount)
         ours, theirs = (
             self.evaluate(p, horizon=by.horizon, discount=by.discount, draws=draws)
             for p in (policy, other)

@@ -11,10 +11,10 @@ from bayes_rl.core.slots import most_successors
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.core.summarise import summarise, termination_in
 from bayes_rl.core.transitions import Transitions
-from bayes_rl.infer.health import fit_problems
-from bayes_rl.infer.posterior import Posterior
 from bayes_rl.model.analysis import analyse
 from bayes_rl.model.matching import labels_for
+from bayes_rl.posterior.health import fit_problems
+from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.sampling.chain import IN_A_FIT, Chain, Orders
 from bayes_rl.sampling.conflicts import NO_LABELS, Labels, failure, stray_error
 from bayes_rl.sampling.sampler import Sampler

@@ -9,10 +9,10 @@ from jax import Array
 
 from bayes_rl.core.mdp import MDP, checked
 from bayes_rl.core.statistics import Statistics, empty_statistics
-from bayes_rl.infer.fit import advance_chains, sample_posterior, start_chains
-from bayes_rl.infer.health import fit_problems
-from bayes_rl.infer.posterior import Posterior
 from bayes_rl.model.analysis import Model, analyse
+from bayes_rl.posterior.fitting import advance_chains, sample_posterior, start_chains
+from bayes_rl.posterior.health import fit_problems
+from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.sampling.conflicts import failure
 from bayes_rl.sampling.sampler import Draw, Sampler
 from bayes_rl.sampling.settings import SamplerSettings

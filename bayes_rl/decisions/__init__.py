@@ -1,0 +1,1 @@
+"""From draws of MDPs to a policy and its worth."""

@@ -1,0 +1,1 @@
+"""Fitting a prior to data, and looking at the outcome."""
