@@ -20,10 +20,7 @@ if TYPE_CHECKING:
     from bayes_rl.decisions.recommendation import Recommendation
     from bayes_rl.experiments.calibration import Calibration, calibrate
     from bayes_rl.experiments.comparison import Comparison, compare
-    from bayes_rl.experiments.result import Result
     from bayes_rl.experiments.run import Interrupted, run
-    from bayes_rl.experiments.sweep import Sweep, sweep
-    from bayes_rl.experiments.theory import regret_bound
     from bayes_rl.live.learner import Learner
     from bayes_rl.logs.reading import read_transitions
     from bayes_rl.model.explanation import Explanation, explain
@@ -31,6 +28,8 @@ if TYPE_CHECKING:
     from bayes_rl.posterior.fitting import fit
     from bayes_rl.posterior.posterior import Posterior
     from bayes_rl.posterior.prior_draws import sample_mdp
+    from bayes_rl.results.result import Result
+    from bayes_rl.results.theory import regret_bound
     from bayes_rl.sampling.metropolis import MetropolisHastings
     from bayes_rl.sampling.settings import SamplerSettings
     from bayes_rl.support.errors import (
@@ -42,6 +41,7 @@ if TYPE_CHECKING:
         SweepWarning,
         TooLargeError,
     )
+    from bayes_rl.sweeps.grid import Sweep, sweep
 
 # JAX takes a second to import, so each name loads on first use and `bayes-rl --help` stays quick.
 _HOMES = {
@@ -66,12 +66,12 @@ _HOMES = {
     "calibrate": "experiments.calibration",
     "Comparison": "experiments.comparison",
     "compare": "experiments.comparison",
-    "Result": "experiments.result",
+    "Result": "results.result",
     "Interrupted": "experiments.run",
     "run": "experiments.run",
-    "Sweep": "experiments.sweep",
-    "sweep": "experiments.sweep",
-    "regret_bound": "experiments.theory",
+    "Sweep": "sweeps.grid",
+    "sweep": "sweeps.grid",
+    "regret_bound": "results.theory",
     "Explanation": "model.explanation",
     "explain": "model.explanation",
     "fit": "posterior.fitting",

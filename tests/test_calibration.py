@@ -5,7 +5,8 @@ from support import ROOT, bandit, model_file, site
 
 import bayes_rl as brl
 from bayes_rl.cli import main
-from bayes_rl.experiments import calibration, episodic
+from bayes_rl.experiments import calibration
+from bayes_rl.runner import episodic
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "models").glob("*.py")))

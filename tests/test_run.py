@@ -18,8 +18,8 @@ from support import (
 )
 
 import bayes_rl as brl
-from bayes_rl.experiments import schedule
 from bayes_rl.posterior.health import _LEAST_MOVEMENT, run_problems
+from bayes_rl.runner import compiled_runs
 
 RIVER = brl.envs.river_swim()
 
@@ -164,7 +164,7 @@ def test_a_short_burst_of_divergences_is_not_averaged_away():
 
 
 def test_an_interrupted_run_keeps_what_it_finished(capsys, monkeypatch):
-    finish_round, rounds = schedule.CompiledRuns._round, []
+    finish_round, rounds = compiled_runs.CompiledRuns._round, []
 
     def counting_round(runs, count):
         finish_round(runs, count)
@@ -172,7 +172,7 @@ def test_an_interrupted_run_keeps_what_it_finished(capsys, monkeypatch):
         if len(rounds) == 2:
             threading.Timer(2.5, _thread.interrupt_main).start()
 
-    monkeypatch.setattr(schedule.CompiledRuns, "_round", counting_round)
+    monkeypatch.setattr(compiled_runs.CompiledRuns, "_round", counting_round)
     with pytest.raises(brl.Interrupted) as caught:
         paper_run(steps=10**9, points=10**6)
     monkeypatch.undo()

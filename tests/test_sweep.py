@@ -112,7 +112,7 @@ def cluster():
 def test_a_cluster_gives_the_local_answer_through_a_killed_driver_and_a_killed_worker(
     cluster, tmp_path, capsys
 ):
-    from bayes_rl.experiments.sweep_file import read_sweep
+    from bayes_rl.sweeps.sweep_file import read_sweep
 
     (tmp_path / "constants.py").write_text("def spread():\n    return 0.3\n")
     (tmp_path / "arms.py").write_text(PRIOR_FILE)

@@ -18,8 +18,8 @@ def sweep(
     ] = None,
 ) -> None:
     """Run every combination. A rerun does only what is missing. Exits with 1 if a cell fails."""
-    from bayes_rl.experiments.sweep_file import read_sweep
     from bayes_rl.support.spreadsheet import write_csv
+    from bayes_rl.sweeps.sweep_file import read_sweep
 
     arguments = read_sweep(file)
     arguments |= {"store": store or arguments["store"], "client": scheduler or arguments["client"]}

@@ -18,8 +18,6 @@ from scipy import stats
 
 from bayes_rl.agents.psrl import PSRL
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.experiments.plots import plot_ranks
-from bayes_rl.experiments.request import checked_request
 from bayes_rl.experiments.run import result_of, runs_in
 from bayes_rl.model.analysis import Model, analyse
 from bayes_rl.model.blocks import score_terms
@@ -27,6 +25,8 @@ from bayes_rl.model.likelihood import likelihood_terms
 from bayes_rl.planning.finite import finite_action_values
 from bayes_rl.planning.tables import tables_of
 from bayes_rl.posterior.health import FOR_MODES
+from bayes_rl.results.plots import plot_ranks
+from bayes_rl.runner.request import checked_request
 from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.support.arguments import number, whole_number
 from bayes_rl.support.generator import key_bits

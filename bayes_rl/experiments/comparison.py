@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from bayes_rl.agents.base import Agent, check_is_agent
-from bayes_rl.experiments.plots import plot_results
-from bayes_rl.experiments.result import Result
 from bayes_rl.experiments.run import run
+from bayes_rl.results.plots import plot_results
+from bayes_rl.results.result import Result
 
 
 def describe(totals: np.ndarray) -> dict[str, float]:

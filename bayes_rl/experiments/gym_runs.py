@@ -10,12 +10,12 @@ import numpy as np
 
 from bayes_rl.agents.base import Task
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.experiments.episodic import Report
-from bayes_rl.experiments.recorder import Recorder
 from bayes_rl.experiments.referee import Referee
-from bayes_rl.experiments.request import Request
 from bayes_rl.live.gym_loop import numberings, play
 from bayes_rl.live.learner import Learner
+from bayes_rl.runner.episodic import Report
+from bayes_rl.runner.recorder import Recorder
+from bayes_rl.runner.request import Request
 from bayes_rl.support.arguments import require_memory
 from bayes_rl.support.generator import key_bits
 from bayes_rl.support.runtime import to_numpy

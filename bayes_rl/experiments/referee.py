@@ -7,12 +7,12 @@ import numpy as np
 
 from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.envs.from_table import mdp_in, time_limit, why_no_table
-from bayes_rl.experiments.world import compacted
 from bayes_rl.live.gym_loop import Played, numberings
 from bayes_rl.live.learner import Learner
 from bayes_rl.planning.finite import finite_policy_values
 from bayes_rl.planning.solve import solve
 from bayes_rl.planning.tables import tables_of
+from bayes_rl.runner.world import compacted
 from bayes_rl.support.runtime import compiled, to_numpy
 
 _policy_values = compiled(finite_policy_values)

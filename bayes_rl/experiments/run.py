@@ -10,14 +10,14 @@ from tqdm.auto import tqdm
 from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.bayesian import BayesianAgent, settings_of
 from bayes_rl.core.mdp import MDP, probabilities_of
-from bayes_rl.experiments.recorder import stack_runs
-from bayes_rl.experiments.request import Request, checked_request
-from bayes_rl.experiments.result import Result
-from bayes_rl.experiments.schedule import CompiledRuns
-from bayes_rl.experiments.world import compacted
 from bayes_rl.model.analysis import analyse
 from bayes_rl.posterior.health import run_problems
 from bayes_rl.posterior.prior_draws import draw_from_prior
+from bayes_rl.results.result import Result
+from bayes_rl.runner.compiled_runs import CompiledRuns
+from bayes_rl.runner.recorder import stack_runs
+from bayes_rl.runner.request import Request, checked_request
+from bayes_rl.runner.world import compacted
 from bayes_rl.support.errors import PlanningWarning, SamplerWarning, warn
 from bayes_rl.support.phrases import kind_of
 from bayes_rl.support.runtime import in_float64

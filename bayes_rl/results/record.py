@@ -6,8 +6,8 @@ import numpy as np
 
 from bayes_rl.agents.base import Agent, Task, check_is_agent
 from bayes_rl.agents.bayesian import BayesianAgent
-from bayes_rl.experiments.result import Result
 from bayes_rl.model.saved_prior import check_same_prior, saved_signature, signature_of
+from bayes_rl.results.result import Result
 from bayes_rl.storage import trees
 from bayes_rl.storage.archive import read_archive, write_archive
 

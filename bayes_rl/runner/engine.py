@@ -15,9 +15,9 @@ from jax import Array
 from bayes_rl.agents.base import Static, Task
 from bayes_rl.core.mdp import MDP
 from bayes_rl.core.statistics import Statistics, Termination
-from bayes_rl.experiments import continuing, episodic
-from bayes_rl.experiments.episodic import Progress, Report
-from bayes_rl.experiments.world import World, world_of
+from bayes_rl.runner import continuing, episodic
+from bayes_rl.runner.episodic import Progress, Report
+from bayes_rl.runner.world import World, world_of
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.runtime import compiled
 

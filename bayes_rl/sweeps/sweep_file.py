@@ -7,10 +7,10 @@ from typing import Any
 
 from bayes_rl.agents.base import Agent
 from bayes_rl.experiments.catalogue import agent_named, environment_named, is_file
-from bayes_rl.experiments.sweep import OWN_PRIOR
 from bayes_rl.logs.text import decode, read_bytes
 from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.support.python_files import load_function
+from bayes_rl.sweeps.grid import OWN_PRIOR
 
 _NUMBERS = ("steps", "episodes", "seeds", "seed", "points", "block_size")
 _KEYS = ("environments", "agents", "priors", "horizon", "resets", "store", "scheduler", *_NUMBERS)

@@ -8,10 +8,10 @@ import numpy as np
 
 from bayes_rl.agents.base import Agent
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.experiments.recorder import stack_runs
 from bayes_rl.model.saved_prior import Signature
 from bayes_rl.posterior.fitting import sample_posterior
 from bayes_rl.posterior.posterior import Posterior
+from bayes_rl.runner.recorder import stack_runs
 from bayes_rl.sampling.sampler import Sampler
 from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.support.arguments import whole_number
@@ -137,7 +137,7 @@ class Result:
             path: save the figure there.
             bound: add `regret_bound`, on logarithmic axes.
         """
-        from bayes_rl.experiments.plots import plot_results
+        from bayes_rl.results.plots import plot_results
 
         return plot_results({self.agent_name: self}, path, ax, bound)
 
@@ -154,16 +154,16 @@ class Result:
 
     def save(self, path: str | Path) -> None:
         """Write the result, atomically."""
-        from bayes_rl.experiments import result_file
+        from bayes_rl.results import record
 
-        result_file.save(self, path)
+        record.save(self, path)
 
     @staticmethod
     def load(path: str | Path, agent: Agent | None = None) -> "Result":
         """A saved result. Only `posterior` needs the `agent`, for its prior."""
-        from bayes_rl.experiments import result_file
+        from bayes_rl.results import record
 
-        return result_file.load(path, agent)
+        return record.load(path, agent)
 
     def summary(self) -> str:
         """The totals with their standard errors, and the sampler's health, as text."""

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from bayes_rl.experiments.episodic import Report
+from bayes_rl.runner.episodic import Report
 
 
 def curve_points(n_units: int, most: int) -> np.ndarray:

@@ -13,12 +13,12 @@ from bayes_rl.agents.base import Static, Task
 from bayes_rl.agents.bayesian import BayesianAgent
 from bayes_rl.core.mdp import MDP, replace_unchecked
 from bayes_rl.core.statistics import empty_statistics, with_raw_capacity
-from bayes_rl.experiments import engine
-from bayes_rl.experiments.continuing import STRETCH, Goal
-from bayes_rl.experiments.episodic import Progress
-from bayes_rl.experiments.recorder import Recorder
-from bayes_rl.experiments.request import Request
 from bayes_rl.planning.solve import solve
+from bayes_rl.runner import engine
+from bayes_rl.runner.continuing import STRETCH, Goal
+from bayes_rl.runner.episodic import Progress
+from bayes_rl.runner.recorder import Recorder
+from bayes_rl.runner.request import Request
 from bayes_rl.support.arguments import require_memory
 from bayes_rl.support.generator import key_bits
 from bayes_rl.support.runtime import map_on_cores, n_cores, to_numpy

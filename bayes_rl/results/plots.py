@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from bayes_rl.experiments.result import Result
-from bayes_rl.experiments.theory import regret_bound
+from bayes_rl.results.result import Result
+from bayes_rl.results.theory import regret_bound
 from bayes_rl.support.figures import as_text, axes_for, new_figure, save
 
 

@@ -13,8 +13,8 @@ from jax import Array
 
 from bayes_rl.agents.base import Agent, Task, decide, is_sound, observations
 from bayes_rl.agents.schedules import Budget
-from bayes_rl.experiments.episodic import Progress, Report, learn
-from bayes_rl.experiments.world import World, roll_out, start_state
+from bayes_rl.runner.episodic import Progress, Report, learn
+from bayes_rl.runner.world import World, roll_out, start_state
 
 STRETCH = 128
 

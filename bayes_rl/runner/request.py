@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_rl.agents.base import Agent, Task, check_is_agent
 from bayes_rl.agents.psrl import PSRL
-from bayes_rl.experiments.recorder import curve_points
+from bayes_rl.runner.recorder import curve_points
 from bayes_rl.support.arguments import require_memory, whole_number
 from bayes_rl.support.errors import TooLargeError
 

@@ -9,8 +9,8 @@ from jax import Array
 
 from bayes_rl.agents.base import Agent, Task, decide, is_sound, observations
 from bayes_rl.core.statistics import Statistics, Steps, add_steps
-from bayes_rl.experiments.world import World, roll_out
 from bayes_rl.planning.finite import finite_action_values, finite_policy_values
+from bayes_rl.runner.world import World, roll_out
 
 
 class Progress(NamedTuple):

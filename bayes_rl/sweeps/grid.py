@@ -14,14 +14,14 @@ from tqdm.auto import tqdm
 
 from bayes_rl.agents.base import Agent
 from bayes_rl.agents.bayesian import BayesianAgent
-from bayes_rl.experiments import identity, workers
 from bayes_rl.experiments.comparison import describe, named_agents
-from bayes_rl.experiments.request import checked_request
-from bayes_rl.experiments.result import Result, joined
+from bayes_rl.results.result import Result, joined
+from bayes_rl.runner.request import checked_request
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.errors import SweepWarning, TooLargeError, warn
 from bayes_rl.support.files import written_atomically
 from bayes_rl.support.phrases import counted
+from bayes_rl.sweeps import block_names, workers
 from bayes_rl.tracing.digest import digest_of
 from bayes_rl.tracing.execution import Prior
 
@@ -188,10 +188,10 @@ def _plan_cell(
 ) -> list[Path]:
     """The files of a cell's blocks. Those that are missing or unreadable are added to `jobs`."""
     digests = (
-        identity.environment_digest(env),
-        identity.agent_digest(agent, env, keywords["horizon"]),
+        block_names.environment_digest(env),
+        block_names.agent_digest(agent, env, keywords["horizon"]),
     )
-    settings = [identity.library_digest(), *digests, sorted(keywords.items())]
+    settings = [block_names.library_digest(), *digests, sorted(keywords.items())]
     paths = [folder / f"{digest_of([settings, block])[:32]}.result" for block in blocks]
     missing = [
         (path, block) for path, block in zip(paths, blocks, strict=True) if not _is_whole(path)

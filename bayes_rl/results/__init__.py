@@ -1,0 +1,1 @@
+"""What comes of a run: its curves, its plots and its file."""

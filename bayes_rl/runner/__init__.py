@@ -1,0 +1,1 @@
+"""The compiled loop that runs an agent in a known MDP."""
