@@ -5,7 +5,7 @@ import inspect
 
 import pytest
 import typer
-from support import ROOT
+from exact import ROOT
 
 import bayes_rl as brl
 from bayes_rl.cli import app

@@ -9,9 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.infer import MCMC
-from scipy import special, stats
-from support import (
+from exact import (
     assert_mean,
     assert_moments,
     bandit,
@@ -23,6 +21,8 @@ from support import (
     moments,
     site,
 )
+from numpyro.infer import MCMC
+from scipy import special, stats
 
 import bayes_rl as brl
 

@@ -1,7 +1,7 @@
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from support import ROOT, bandit, model_file, site
+from exact import ROOT, bandit, model_file, site
 
 import bayes_rl as brl
 from bayes_rl.cli import main

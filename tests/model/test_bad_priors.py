@@ -5,7 +5,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from support import bandit, bandit_log, coin, coin_log, log_of, site
+from exact import bandit, bandit_log, coin, coin_log, log_of, site
 
 import bayes_rl as brl
 

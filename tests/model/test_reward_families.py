@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from exact import assert_moments, bandit, bandit_log, log_of, midpoints, moments, site
 from scipy import stats
-from support import assert_moments, bandit, bandit_log, log_of, midpoints, moments, site
 
 import bayes_rl as brl
 from bayes_rl.core.reward_families import FAMILIES, Moments

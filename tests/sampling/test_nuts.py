@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import assert_sample_mean
 from numpyro.infer import hmc_util
 from scipy import stats
-from support import assert_sample_mean
 
 from bayes_rl.sampling.adaptation import first_tuning
 from bayes_rl.sampling.nuts import nuts_move

@@ -5,8 +5,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from exact import assert_moments, bandit, bandit_log, coin_log, midpoints, moments, site
 from scipy import stats
-from support import assert_moments, bandit, bandit_log, coin_log, midpoints, moments, site
 
 import bayes_rl as brl
 

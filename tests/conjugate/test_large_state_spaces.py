@@ -5,8 +5,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from exact import assert_moments
 from scipy import stats
-from support import assert_moments
 
 import bayes_rl as brl
 from bayes_rl import priors

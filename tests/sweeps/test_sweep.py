@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
-from support import bandit, site
+from exact import bandit, site
 
 import bayes_rl as brl
 from bayes_rl.cli import main

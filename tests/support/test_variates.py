@@ -1,8 +1,8 @@
 import jax
 import numpy as np
 import pytest
+from exact import assert_sample_mean
 from scipy import special, stats
-from support import assert_sample_mean
 
 from bayes_rl.support import variates
 from bayes_rl.support.generator import as_key, key_bits

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from exact import random_mdp
 from hypothesis import given
 from hypothesis import strategies as st
-from support import random_mdp
 
 import bayes_rl as brl
 from bayes_rl.planning import stationary

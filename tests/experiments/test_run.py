@@ -6,7 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from support import (
+from exact import (
     SIGMAS,
     assert_moments,
     assert_sample_mean,

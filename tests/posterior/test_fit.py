@@ -4,8 +4,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from exact import assert_moments, bandit, bandit_log, log_of, model_file, site
 from scipy import stats
-from support import assert_moments, bandit, bandit_log, log_of, model_file, site
 
 import bayes_rl as brl
 

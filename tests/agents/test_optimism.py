@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
+from exact import random_mdp
 from scipy import optimize, special
-from support import random_mdp
 
 import bayes_rl as brl
 from bayes_rl.core.statistics import Layout, empty_statistics

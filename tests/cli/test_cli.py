@@ -2,7 +2,7 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT
+from exact import ROOT
 
 import bayes_rl as brl
 from bayes_rl.cli import main

@@ -6,8 +6,8 @@ import zipfile
 
 import numpy as np
 import pytest
-from live_support import RIVER, agent_for, swim
-from support import ROOT, model_file
+from exact import ROOT, model_file
+from river_walk import RIVER, agent_for, swim
 
 import bayes_rl as brl
 from bayes_rl.storage.archive import FORMAT_VERSION
@@ -17,7 +17,7 @@ FIXTURES = ROOT / "tests" / "fixtures"
 
 def python(program, *arguments):
     environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
-    header = "import sys, bayes_rl as brl; from live_support import *\n"
+    header = "import sys, bayes_rl as brl; from river_walk import *\n"
     command = [sys.executable, "-c", header + program, *map(str, arguments)]
     return subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
 

@@ -4,7 +4,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from support import site
+from exact import site
 
 import bayes_rl as brl
 from bayes_rl.cli import main

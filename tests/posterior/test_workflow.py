@@ -3,8 +3,8 @@
 import arviz as az
 import numpy as np
 import pytest
+from exact import assert_mean, assert_moments, coin_log, log_of
 from scipy import stats
-from support import assert_mean, assert_moments, coin_log, log_of
 
 import bayes_rl as brl
 from bayes_rl import priors

@@ -5,8 +5,8 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from exact import ROOT, SIGMAS, assert_mean, assert_sample_mean, bandit, bandit_log, site
 from scipy import stats
-from support import ROOT, SIGMAS, assert_mean, assert_sample_mean, bandit, bandit_log, site
 
 import bayes_rl as brl
 from bayes_rl import priors

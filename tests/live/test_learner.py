@@ -2,8 +2,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from live_support import RIVER, agent_for, swim
-from support import SIGMAS, assert_moments, bandit, compilations, log_of, model_file, site
+from exact import SIGMAS, assert_moments, bandit, compilations, log_of, model_file, site
+from river_walk import RIVER, agent_for, swim
 
 import bayes_rl as brl
 from bayes_rl.live import memory

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
+from exact import assert_mean, assert_moments, log_of
 from scipy import stats
-from support import assert_mean, assert_moments, log_of
 
 import bayes_rl as brl
 from bayes_rl import priors

@@ -2,9 +2,9 @@ import gymnasium as gym
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from exact import assert_sample_mean, random_mdp
 from gymnasium import spaces
 from gymnasium.utils.env_checker import check_env
-from support import assert_sample_mean, random_mdp
 
 import bayes_rl as brl
 from bayes_rl import priors

@@ -2,7 +2,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from support import ROOT, assert_sample_mean, bandit, model_file, site
+from exact import ROOT, assert_sample_mean, bandit, model_file, site
 
 import bayes_rl as brl
 from bayes_rl import priors

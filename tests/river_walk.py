@@ -1,7 +1,7 @@
 """A simulator whose randomness depends only on the step, so that any process can carry it on."""
 
 import numpy as np
-from support import model_file
+from exact import model_file
 
 import bayes_rl as brl
 
