@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayes_rl.agents.schedules import Budget, Schedule, budget_for, checked_schedule
+from bayes_rl.core.labels import NO_LABELS, Labels
 from bayes_rl.core.statistics import Layout, Statistics, Steps, Termination
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.tables import greedy
 from bayes_rl.sampling.chain import Health
-from bayes_rl.sampling.conflicts import NO_LABELS, Labels
 from bayes_rl.sampling.sampler import Draw
 from bayes_rl.support.arguments import number
 from bayes_rl.support.generator import standard_key

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayes_rl.agents.base import Agent, BuiltInAgent, Task
+from bayes_rl.core.labels import NO_LABELS, Labels
 from bayes_rl.core.mdp import MDP
 from bayes_rl.core.statistics import Layout, Statistics
 from bayes_rl.model.analysis import analyse
@@ -17,7 +18,7 @@ from bayes_rl.planning.tables import Tables, restricted, tables_of
 from bayes_rl.planning.termination import with_learned_endings
 from bayes_rl.priors import dirichlet_normal_gamma
 from bayes_rl.sampling.chain import Health
-from bayes_rl.sampling.conflicts import NO_LABELS, Labels, failure
+from bayes_rl.sampling.conflicts import failure
 from bayes_rl.sampling.sampler import Draw, Sampler, SamplerState
 from bayes_rl.sampling.settings import METHODS, SamplerSettings, checked_settings
 from bayes_rl.support.arguments import first_true, one_of

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayes_rl.agents.base import BuiltInAgent, Plan, Task
+from bayes_rl.core.labels import NO_LABELS, Labels
 from bayes_rl.core.statistics import Layout, Statistics
 from bayes_rl.planning.finite import backward_induction
 from bayes_rl.planning.tables import Tables
 from bayes_rl.planning.termination import seen_terminal, with_learned_endings
-from bayes_rl.sampling.conflicts import NO_LABELS, Labels
 from bayes_rl.support.arguments import number
 
 _MOST_SWEEPS = 20_000

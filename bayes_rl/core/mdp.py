@@ -8,7 +8,7 @@ import numpy as np
 from bayes_rl.core import mdp_fields
 from bayes_rl.core.mdp_fields import is_traced
 from bayes_rl.core.rewards import Rewards, base_distribution, is_noisy, reward_shape
-from bayes_rl.support.arguments import require_memory
+from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.phrases import counted
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import numpyro.distributions as dist
 
 from bayes_rl.core.rewards import Rewards, base_distribution, is_noisy
-from bayes_rl.support.arguments import first_true, place, require_memory
+from bayes_rl.support.arguments import first_true, place
+from bayes_rl.support.capacity import require_memory
 
 # Admits float32 arithmetic and probabilities typed to four decimals.
 ROW_SUM_TOLERANCE = 2e-4

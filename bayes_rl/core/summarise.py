@@ -17,7 +17,7 @@ from bayes_rl.core.statistics import (
     with_raw_capacity,
 )
 from bayes_rl.core.transitions import Transitions
-from bayes_rl.support.arguments import require_memory
+from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.runtime import compiled, to_numpy
 
 _add_steps = compiled(add_steps, static_argnums=0)

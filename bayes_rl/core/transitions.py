@@ -6,15 +6,9 @@ from typing import Any
 import numpy as np
 
 from bayes_rl.core.mdp_fields import as_array
-from bayes_rl.support.arguments import first_true, place, require_memory, whole_number
+from bayes_rl.support.arguments import first_true, place, whole_number
+from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.phrases import counted, first_few
-
-# The labels of the state after a step that terminates without one, and of a log's only action.
-END, NO_ACTION = "(end)", "(none)"
-
-
-def label_text(label: Any) -> str:
-    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
 class Transitions:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rl.core.transitions import label_text
+from bayes_rl.core.labels import label_text
 from bayes_rl.support.figures import as_text, axes_for, new_figure, save
 from bayes_rl.support.phrases import counted
 from bayes_rl.support.spreadsheet import write_csv

@@ -3,7 +3,8 @@
 import numpy as np
 
 from bayes_rl.core.mdp import MDP, SparseTransitions
-from bayes_rl.support.arguments import require_memory, whole_number
+from bayes_rl.support.arguments import whole_number
+from bayes_rl.support.capacity import require_memory
 
 _DENSE_STATES = 2000
 

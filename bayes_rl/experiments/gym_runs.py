@@ -16,7 +16,7 @@ from bayes_rl.live.learner import Learner
 from bayes_rl.runner.episodic import Report
 from bayes_rl.runner.recorder import Recorder
 from bayes_rl.runner.request import Request
-from bayes_rl.support.arguments import require_memory
+from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.generator import key_bits
 from bayes_rl.support.runtime import to_numpy
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_rl.agents.base import Agent, Task, check_is_agent
 from bayes_rl.agents.bayesian import BayesianAgent, settings_of
+from bayes_rl.core.labels import Labels
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.live import saving
 from bayes_rl.live.episode import Episode
@@ -18,9 +19,9 @@ from bayes_rl.model.matching import labels_for
 from bayes_rl.posterior.fitting import sample_posterior
 from bayes_rl.posterior.health import run_problems
 from bayes_rl.posterior.posterior import Posterior
-from bayes_rl.sampling.conflicts import Labels
 from bayes_rl.sampling.settings import SamplerSettings
-from bayes_rl.support.arguments import require_memory, whole_number
+from bayes_rl.support.arguments import whole_number
+from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import PlanningWarning, SamplerWarning, warn
 from bayes_rl.support.generator import key_bits
 from bayes_rl.support.phrases import counted, kind_of

@@ -12,6 +12,7 @@ from jax import Array
 from bayes_rl.agents.base import Agent, Static, Task, decide, is_sound, observations
 from bayes_rl.agents.bayesian import BayesianAgent
 from bayes_rl.core import slots
+from bayes_rl.core.labels import Labels
 from bayes_rl.core.statistics import (
     Statistics,
     Steps,
@@ -21,8 +22,7 @@ from bayes_rl.core.statistics import (
 )
 from bayes_rl.core.summarise import batches, summarise
 from bayes_rl.core.transitions import Transitions
-from bayes_rl.sampling.conflicts import Labels
-from bayes_rl.support.arguments import require_memory
+from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.runtime import compiled, keep_on_calling_thread, to_numpy
 

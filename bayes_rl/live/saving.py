@@ -8,10 +8,10 @@ import numpy as np
 
 from bayes_rl.agents.base import Agent, BuiltInAgent, check_is_agent
 from bayes_rl.agents.bayesian import BayesianAgent
+from bayes_rl.core.labels import Labels
 from bayes_rl.live.memory import Knowledge
 from bayes_rl.model.analysis import analyse
 from bayes_rl.model.saved_prior import check_same_prior, saved_signature, signature_of
-from bayes_rl.sampling.conflicts import Labels
 from bayes_rl.storage import trees
 from bayes_rl.storage.archive import read_archive, write_archive
 from bayes_rl.support.errors import warn

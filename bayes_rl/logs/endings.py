@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rl.core.transitions import label_text
+from bayes_rl.core.labels import label_text
 from bayes_rl.logs.cells import Column, as_text
 from bayes_rl.support.errors import LogWarning, warn
 from bayes_rl.support.phrases import first_few

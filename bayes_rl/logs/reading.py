@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rl.core.transitions import END, NO_ACTION, Transitions
+from bayes_rl.core.labels import END, NO_ACTION
+from bayes_rl.core.transitions import Transitions
 from bayes_rl.logs import roles
 from bayes_rl.logs.cells import MISSING, Column
 from bayes_rl.logs.endings import enters_terminal, warn_of_dead_ends

@@ -21,7 +21,8 @@ from bayes_rl.model.smoothness import why_not_smooth
 from bayes_rl.sampling.chain import BlockKernel
 from bayes_rl.sampling.gibbs import DiscreteSites
 from bayes_rl.sampling.settings import METHODS
-from bayes_rl.support.arguments import one_of, require_memory
+from bayes_rl.support.arguments import one_of
+from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.runtime import computed_once, in_float64

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayes_rl.core.transitions import NO_ACTION, Transitions
+from bayes_rl.core.labels import NO_ACTION, Labels
+from bayes_rl.core.transitions import Transitions
 from bayes_rl.model.analysis import Model
 from bayes_rl.model.proper_draws import is_one_dirichlet
-from bayes_rl.sampling.conflicts import Labels
 from bayes_rl.support.errors import LogWarning, PriorError, warn
 from bayes_rl.support.phrases import counted, first_few
 from bayes_rl.support.runtime import computed_once

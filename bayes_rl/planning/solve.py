@@ -12,7 +12,8 @@ from bayes_rl.core.mdp import MDP
 from bayes_rl.planning import exact
 from bayes_rl.planning.finite import finite_action_values, finite_policy_values
 from bayes_rl.planning.tables import Tables, greedy, tables_of
-from bayes_rl.support.arguments import first_true, number, place, require_memory, whole_number
+from bayes_rl.support.arguments import first_true, number, place, whole_number
+from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.phrases import kind_of
 from bayes_rl.support.runtime import compiled, to_numpy
 

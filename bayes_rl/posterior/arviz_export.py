@@ -8,14 +8,14 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
+from bayes_rl.core.labels import label_text
 from bayes_rl.core.statistics import Steps
-from bayes_rl.core.transitions import label_text
 from bayes_rl.decisions import optima
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.posterior.axes import axis_names
 from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.posterior.prior_draws import without_data
-from bayes_rl.support.arguments import require_memory
+from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import warn
 
 # Over all draws. ArviZ's summaries take minutes on more, so a larger site must be asked for.

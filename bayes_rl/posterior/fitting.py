@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from bayes_rl.core.labels import NO_LABELS, Labels
 from bayes_rl.core.slots import most_successors
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.core.summarise import summarise, termination_in
@@ -16,10 +17,11 @@ from bayes_rl.model.matching import labels_for
 from bayes_rl.posterior.health import fit_problems
 from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.sampling.chain import IN_A_FIT, Chain, Orders
-from bayes_rl.sampling.conflicts import NO_LABELS, Labels, failure, stray_error
+from bayes_rl.sampling.conflicts import failure, stray_error
 from bayes_rl.sampling.sampler import Sampler
 from bayes_rl.sampling.settings import SamplerSettings, checked_settings
-from bayes_rl.support.arguments import require_memory, whole_number
+from bayes_rl.support.arguments import whole_number
+from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import SamplerWarning, warn
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.phrases import kind_of

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from bayes_rl.core.labels import Labels
 from bayes_rl.core.mdp_fields import as_distributions, optional
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.core.transitions import Transitions
@@ -17,12 +18,12 @@ from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.solve import check_criterion
 from bayes_rl.posterior.health import convergence
 from bayes_rl.sampling.chain import Health
-from bayes_rl.sampling.conflicts import Labels, failure
+from bayes_rl.sampling.conflicts import failure
 from bayes_rl.sampling.sampler import Draw, Sampler
-from bayes_rl.support.arguments import require_memory
+from bayes_rl.support.capacity import n_cores, require_memory
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.phrases import counted
-from bayes_rl.support.runtime import compiled, in_float64, map_on_cores, n_cores
+from bayes_rl.support.runtime import compiled, in_float64, map_on_cores
 from bayes_rl.tracing.traced_prior import Values
 
 if TYPE_CHECKING:

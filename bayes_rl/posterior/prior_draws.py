@@ -16,7 +16,7 @@ from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.sampling.conflicts import failure
 from bayes_rl.sampling.sampler import Draw, Sampler
 from bayes_rl.sampling.settings import SamplerSettings
-from bayes_rl.support.arguments import require_memory
+from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import SamplerWarning, warn
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.runtime import compiled, in_float64, to_numpy

@@ -19,9 +19,9 @@ from bayes_rl.runner.continuing import STRETCH, Goal
 from bayes_rl.runner.episodic import Progress
 from bayes_rl.runner.recorder import Recorder
 from bayes_rl.runner.request import Request
-from bayes_rl.support.arguments import require_memory
+from bayes_rl.support.capacity import n_cores, require_memory
 from bayes_rl.support.generator import key_bits
-from bayes_rl.support.runtime import map_on_cores, n_cores, to_numpy
+from bayes_rl.support.runtime import map_on_cores, to_numpy
 
 # Runs are vectorised until their tables outgrow the processor's cache.
 _BLOCK_ENTRIES, _BLOCK_RUNS = 2**16, 128

@@ -10,7 +10,8 @@ import numpy as np
 from bayes_rl.agents.base import Agent, Task, check_is_agent
 from bayes_rl.agents.psrl import PSRL
 from bayes_rl.runner.recorder import curve_points
-from bayes_rl.support.arguments import require_memory, whole_number
+from bayes_rl.support.arguments import whole_number
+from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import TooLargeError
 
 # Episodes are numbered in 32 bits when their random keys are made.

@@ -1,10 +1,11 @@
 """Saying which observation a prior calls impossible."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from bayes_rl.core.labels import NO_LABELS, Labels
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.model import proper_draws
 from bayes_rl.model.analysis import Model
@@ -14,41 +15,6 @@ from bayes_rl.support.errors import ImpossibleDataError, PriorError
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.runtime import computed_once, in_float64, to_numpy
 from bayes_rl.tracing.traced_prior import Values
-
-
-class Labels(NamedTuple):
-    """Users' names for states and actions, where they have any."""
-
-    states: Sequence[Any] | None = None
-    actions: Sequence[Any] | None = None
-
-    def as_json(self) -> list[Any]:
-        def plain(label: Any) -> Any:
-            if isinstance(label, tuple):
-                return [plain(part) for part in label]
-            label = label.item() if isinstance(label, np.generic) else label
-            return label if isinstance(label, str | int | float) else str(label)
-
-        return [None if labels is None else [plain(label) for label in labels] for labels in self]
-
-    @classmethod
-    def from_json(cls, saved: list[Any]) -> "Labels":
-        return cls(
-            *(
-                labels and [tuple(x) if isinstance(x, list) else x for x in labels]
-                for labels in saved
-            )
-        )
-
-    def state(self, index: int) -> str:
-        return f"state {index if self.states is None else repr(self.states[index])}"
-
-    def pair(self, state: int, action: int) -> str:
-        name = action if self.actions is None else repr(self.actions[action])
-        return f"action {name} in {self.state(state)}"
-
-
-NO_LABELS = Labels()
 
 
 def stray_error(model: Model, stray: Sequence[float], labels: Labels = NO_LABELS) -> ValueError:

@@ -1,6 +1,7 @@
 """The errors and warnings that users can catch by name."""
 
-import sys
+import inspect
+import os
 import warnings
 from pathlib import Path
 
@@ -35,7 +36,7 @@ class SweepWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the first line outside this package, which is the one that users can change."""
-    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    package, frame, level = f"{Path(__file__).parents[1]}{os.sep}", inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

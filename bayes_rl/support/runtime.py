@@ -1,13 +1,14 @@
 """How the library runs JAX: in float64, on threads, and without touching global settings."""
 
 import functools
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+
+from bayes_rl.support.capacity import n_cores
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -41,11 +42,6 @@ def computed_once(function: Callable[..., Any], *arguments: Any) -> Any:
     Folding constants gains nothing here, and takes minutes on a table made by `jnp.full`.
     """
     return to_numpy(compiled(function, xla_disable_hlo_passes="constant_folding")(*arguments))
-
-
-def n_cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def map_on_cores(function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
