@@ -13,14 +13,14 @@ from bayes_rl.agents.base import Agent, BuiltInAgent, Task
 from bayes_rl.core.labels import NO_LABELS, Labels
 from bayes_rl.core.mdp import MDP
 from bayes_rl.core.statistics import Layout, Statistics
-from bayes_rl.model.analysis import analyse
+from bayes_rl.model.analysis import METHODS, analyse
 from bayes_rl.planning.tables import Tables, restricted, tables_of
 from bayes_rl.planning.termination import with_learned_endings
 from bayes_rl.priors import dirichlet_normal_gamma
 from bayes_rl.sampling.chain import Health
 from bayes_rl.sampling.conflicts import failure
 from bayes_rl.sampling.sampler import Draw, Sampler, SamplerState
-from bayes_rl.sampling.settings import METHODS, SamplerSettings, checked_settings
+from bayes_rl.sampling.settings import SamplerSettings, checked_settings
 from bayes_rl.support.arguments import first_true, one_of
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.runtime import in_float64
@@ -70,7 +70,7 @@ class BayesianAgent(BuiltInAgent):
 
     @property
     def batches_well(self) -> bool:
-        return not self.sampler.model.kernels
+        return not self.sampler.model.blocks
 
     def init(self, task: Task, key: Array) -> Any:
         return self.sampler.init(key)

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import threading
 from collections import OrderedDict
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,12 +15,10 @@ from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.core.reward_families import FAMILIES
 from bayes_rl.core.statistics import Layout, Termination, empty_statistics
 from bayes_rl.model import proper_draws
-from bayes_rl.model.blocks import split_into_blocks
+from bayes_rl.model.blocks import Point, split_into_blocks
+from bayes_rl.model.discrete_entries import DiscreteEntries
 from bayes_rl.model.likelihood import likelihood_terms, uses_rewards
 from bayes_rl.model.smoothness import why_not_smooth
-from bayes_rl.sampling.chain import BlockKernel
-from bayes_rl.sampling.gibbs import DiscreteSites
-from bayes_rl.sampling.settings import METHODS
 from bayes_rl.support.arguments import one_of
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import PriorError
@@ -31,9 +29,16 @@ from bayes_rl.tracing.execution import Prior, check_is_prior
 from bayes_rl.tracing.simulation import Simulator
 from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values, sites_in
 
+METHODS = ("auto", "nuts", "mh")
 _CACHED_MODELS = 32
 _models: OrderedDict[tuple[str, str], "Model"] = OrderedDict()
 _lock = threading.RLock()
+
+
+class FreeBlock(NamedTuple):
+    block: Block
+    starts: Point  # draws from the prior, along a leading axis
+    discrete: DiscreteEntries
 
 
 @in_float64
@@ -59,7 +64,7 @@ class Model:
     Attributes:
         methods, reasons: how each site is sampled, and why.
         parts: the conjugate sites. They are integrated out of `terms`.
-        kernels: one for each independent block of the other sites.
+        blocks: the other sites, in independent groups, each with what a chain over it needs.
         sparse: how to draw the transitions without `[S, A, S]`, if that is possible.
         successors, terminal, allowed: the MDP's, or None where some site moves them.
     """
@@ -85,10 +90,10 @@ class Model:
         self.prior_draws = draws = self._checked_prior_draws()
         chosen = {name: self._choose_method(name, method, draws) for name in free}
         self.methods = {name: chosen.get(name, "conjugate") for name in traced.sites}
-        self.kernels = []
+        self.blocks = []
         for block in split_into_blocks(traced, chosen, self.terms):
             starts = computed_once(jax.vmap(block.point), draws)
-            self.kernels.append(BlockKernel(block, starts, DiscreteSites(block, supports)))
+            self.blocks.append(FreeBlock(block, starts, DiscreteEntries(block, supports)))
 
     def _require_memory_for(self, shapes: Any, what: str) -> None:
         n_bytes = 64 * sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))

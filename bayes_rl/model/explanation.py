@@ -35,9 +35,9 @@ def explain(prior: Prior, *, method: str = "auto") -> Explanation:
             parents = ", ".join(f"'{name}'" for name in model.methods if name in term.sites)
             for name in part.sites:
                 reasons[name] += f": integrated out, then drawn exactly given {parents}"
-    for kernel in model.kernels:
-        how = "one entry at a time" if kernel.discrete.joint is None else "by exact enumeration"
-        for name, chosen in kernel.block.methods.items():
+    for block, _, discrete in model.blocks:
+        how = "one entry at a time" if discrete.joint is None else "by exact enumeration"
+        for name, chosen in block.methods.items():
             if chosen == "gibbs":
                 reasons[name] += f", and sampled {how}"
     notes = []

@@ -57,7 +57,7 @@ def _ignores_order(model: Model) -> bool:
     """Whether the prior plainly treats all states alike, and all actions."""
     prior, pairs = model.prior, (model.n_states, model.n_actions)
     is_by_pair = all(site.shape[:2] == pairs for site in prior.sites.values())
-    if model.kernels or model.successors is not None or not is_by_pair:
+    if model.blocks or model.successors is not None or not is_by_pair:
         return False
 
     def is_uniform() -> Any:

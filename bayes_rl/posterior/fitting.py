@@ -78,12 +78,12 @@ def sample_posterior(
     """`size` is the numbers of chains and of draws in each."""
     model = sampler.model
     n_chains, n_draws = whole_number("chains", size[0]), whole_number("draws", size[1])
-    n_free = sum(sum(kernel.block.sizes) for kernel in model.kernels)
+    n_free = sum(sum(free.block.sizes) for free in model.blocks)
     require_memory(32 * n_chains * n_draws * (n_free + 4), "These draws", "Ask for fewer.")
     if statistics.stray[0]:
         raise stray_error(model, statistics.stray, labels)
     free, health, problems = {}, None, []
-    if model.kernels:
+    if model.blocks:
         free, health = _run_chains(sampler, statistics, (n_chains, n_draws), seed, labels)
         problems = fit_problems(free, health, sampler.settings)
     keys = np.random.SeedSequence(key_bits(seed, 0)).generate_state(2 * n_chains * n_draws)

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from bayes_rl.model.blocks import Block, Point, Score, Scorer
+from bayes_rl.model.discrete_entries import DiscreteEntries
 from bayes_rl.sampling import adaptation, metropolis
 from bayes_rl.sampling.adaptation import Tuning, Window
-from bayes_rl.sampling.gibbs import DiscreteSites
+from bayes_rl.sampling.gibbs import Gibbs
 from bayes_rl.sampling.nuts import nuts_move
 from bayes_rl.sampling.rescue import RESCUE_TRIES, any_start, rescue
 from bayes_rl.sampling.settings import SamplerSettings
@@ -67,14 +68,10 @@ class _Progress(NamedTuple):
 
 
 class BlockKernel:
-    """Moves a block with NUTS, Metropolis-Hastings and Gibbs, each on its own sites.
+    """Moves a block with NUTS, Metropolis-Hastings and Gibbs, each on its own sites."""
 
-    Args:
-        starts: draws from the prior, a `Point` with a leading axis.
-    """
-
-    def __init__(self, block: Block, starts: Point, discrete: DiscreteSites) -> None:
-        self.block, self.starts, self.discrete = block, starts, discrete
+    def __init__(self, block: Block, starts: Point, discrete: DiscreteEntries) -> None:
+        self.block, self.starts, self.discrete = block, starts, Gibbs(discrete)
         self.continuous = [kernel for kernel in ("nuts", "mh") if getattr(block.sizes, kernel)]
         self.is_exact = not self.continuous and discrete.joint is not None
 

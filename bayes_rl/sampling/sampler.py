@@ -12,7 +12,7 @@ from bayes_rl.core.statistics import Statistics
 from bayes_rl.model import proper_draws
 from bayes_rl.model.analysis import Model
 from bayes_rl.model.blocks import score_terms
-from bayes_rl.sampling.chain import IN_A_RUN, Chain, Health, Orders
+from bayes_rl.sampling.chain import IN_A_RUN, BlockKernel, Chain, Health, Orders
 from bayes_rl.sampling.rescue import RESCUE_TRIES, rescue
 from bayes_rl.sampling.settings import SamplerSettings, checked_settings
 from bayes_rl.tracing.traced_prior import Values
@@ -40,8 +40,12 @@ class Sampler:
     model: Model
     settings: SamplerSettings
 
+    @property
+    def kernels(self) -> list[BlockKernel]:
+        return [BlockKernel(*block) for block in self.model.blocks]
+
     def init(self, key: Array) -> SamplerState | None:
-        if not (kernels := self.model.kernels):
+        if not (kernels := self.kernels):
             return None
         keys = jax.random.split(key, len(kernels))
         chains = [kernel.start(key) for kernel, key in zip(kernels, keys, strict=True)]
@@ -75,7 +79,7 @@ class Sampler:
             kernel.advance(
                 jax.random.fold_in(key, i), chain, kernel.block.scorer(data), self.settings, orders
             )
-            for i, (kernel, chain) in enumerate(zip(self.model.kernels, chains, strict=True))
+            for i, (kernel, chain) in enumerate(zip(self.kernels, chains, strict=True))
         ]
         each = jax.tree.map(lambda *figures: jnp.stack(figures), *(health for _, health in moved))
         health = Health(*(figures.sum() for figures in each))._replace(
@@ -87,7 +91,7 @@ class Sampler:
         return [chain for chain, _ in moved], health
 
     def free_values(self, chains: list[Chain]) -> Values:
-        pairs = zip(self.model.kernels, chains, strict=True)
+        pairs = zip(self.kernels, chains, strict=True)
         return {
             n: v for kernel, chain in pairs for n, v in kernel.block.values(chain.point).items()
         }
@@ -128,7 +132,7 @@ class Sampler:
     def can_explain(self, key: Array, state: SamplerState | None, data: Statistics) -> Array:
         """Whether some value of the sites makes the data possible, as far as a search can tell."""
         verdict = self.admits(data)
-        for kernel, chain in zip(self.model.kernels, state.chains if state else [], strict=True):
+        for kernel, chain in zip(self.kernels, state.chains if state else [], strict=True):
             score = kernel.discrete.marginal(kernel.block.scorer(data))
             tries = jnp.where(verdict & (not kernel.is_exact), RESCUE_TRIES, 1)
             verdict &= ~rescue(key, score, chain.point, kernel.starts, tries)[2]

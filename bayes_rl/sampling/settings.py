@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 from bayes_rl.support.arguments import number, whole_number
 
-METHODS = ("auto", "nuts", "mh")
-
 
 @dataclass(frozen=True, kw_only=True)
 class SamplerSettings:
