@@ -1,7 +1,7 @@
 """Logged steps."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,12 @@ from bayes_rl.core.mdp_fields import as_array
 from bayes_rl.support.arguments import first_true, place, whole_number
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.phrases import counted, first_few
+
+
+class Reading(NamedTuple):
+    """How `read_transitions` understood a log."""
+
+    alphabetical: tuple[str, ...] = ()  # "state", "action": in an order that nobody chose
 
 
 class Transitions:
@@ -43,9 +49,9 @@ class Transitions:
         self.first = _flags("first", first)
         self.state_labels = _labels("state_labels", state_labels)
         self.action_labels = _labels("action_labels", action_labels)
-        self._alphabetical: tuple[str, ...] = ()  # "state", "action": in an order nobody chose
+        self.reading = Reading()
         self._check_columns()
-        self._check_fits(self.n_states, self.n_actions, "the labels cover")
+        check_fits(self, self.n_states, self.n_actions, "the labels cover")
 
     def _check_columns(self) -> None:
         for name in ("state", "action", "reward", "next_state", "terminated", "first"):
@@ -57,16 +63,6 @@ class Transitions:
                 )
         if self.reward is not None and (at := first_true(~np.isfinite(self.reward))) is not None:
             raise ValueError(f"{place('reward', at)} is {self.reward[at]}; it must be finite.")
-
-    def _check_fits(self, n_states: int, n_actions: int, owner: str) -> None:
-        """Refuse an index past the sizes that `owner` (such as "the prior has") sets."""
-        for name, size in (("state", n_states), ("action", n_actions), ("next_state", n_states)):
-            column = getattr(self, name)
-            if (at := first_true(column >= size)) is not None:
-                raise ValueError(
-                    f"{place(name, at)} is {column[at]}, but {owner} {size} "
-                    f"{name.removeprefix('next_')}s, numbered from 0."
-                )
 
     def __len__(self) -> int:
         return len(self.state)
@@ -87,7 +83,7 @@ class Transitions:
             state_labels=self.state_labels,
             action_labels=self.action_labels,
         )
-        chosen._alphabetical = self._alphabetical
+        chosen.reading = self.reading
         return chosen
 
     @property
@@ -107,7 +103,7 @@ class Transitions:
         """How often each step was taken: integers `[S, A, S]`."""
         n_states = self.n_states if n_states is None else whole_number("n_states", n_states)
         n_actions = self.n_actions if n_actions is None else whole_number("n_actions", n_actions)
-        self._check_fits(n_states, n_actions, "the table has")
+        check_fits(self, n_states, n_actions, "the table has")
         size = n_states * n_actions * n_states
         require_memory(8 * size, "Counts [S, A, S]", "fit() does not need them.")
         flat = (self.state * n_actions + self.action) * n_states + self.next_state
@@ -120,6 +116,17 @@ class Transitions:
         states = described(self.n_states, "state", self.state_labels)
         actions = described(self.n_actions, "action", self.action_labels)
         return f"Transitions({counted(len(self), 'step')}, {states}, {actions})"
+
+
+def check_fits(data: Transitions, n_states: int, n_actions: int, owner: str) -> None:
+    """Refuse an index past the sizes that `owner` (such as "the prior has") sets."""
+    for name, size in (("state", n_states), ("action", n_actions), ("next_state", n_states)):
+        column = getattr(data, name)
+        if (at := first_true(column >= size)) is not None:
+            raise ValueError(
+                f"{place(name, at)} is {column[at]}, but {owner} {size} "
+                f"{name.removeprefix('next_')}s, numbered from 0."
+            )
 
 
 def _indices(name: str, values: Any) -> np.ndarray:

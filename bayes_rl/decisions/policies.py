@@ -15,7 +15,7 @@ from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.solve import check_criterion, policy_weights
 from bayes_rl.planning.tables import is_best
 from bayes_rl.planning.termination import seen_terminal
-from bayes_rl.posterior.posterior import Posterior
+from bayes_rl.sampling.draws import Draws
 from bayes_rl.sampling.sampler import Draw
 from bayes_rl.support.arguments import number, whole_number
 from bayes_rl.support.errors import PlanningWarning, warn
@@ -25,10 +25,10 @@ _ENTRIES_IN_ALL = 25 * 10**7
 _FEWEST_DRAWS = 200
 
 
-def n_draws_to_use(posterior: Posterior, draws: int | None) -> int:
-    affordable = max(_ENTRIES_IN_ALL // posterior._entries_a_draw, _FEWEST_DRAWS)
+def n_draws_to_use(posterior: Draws, draws: int | None) -> int:
+    affordable = max(_ENTRIES_IN_ALL // posterior.entries_a_draw, _FEWEST_DRAWS)
     wanted = affordable if draws is None else whole_number("draws", draws)
-    return min(wanted, posterior.n_chains * posterior.n_draws)
+    return min(wanted, posterior.total)
 
 
 def criterion_for(policies: Sequence[Any], horizon: Any, discount: Any) -> Criterion:
@@ -44,22 +44,20 @@ def criterion_for(policies: Sequence[Any], horizon: Any, discount: Any) -> Crite
     return Criterion(*made_for.pop())
 
 
-def _terminal(posterior: Posterior) -> np.ndarray:
-    known, seen = posterior._model.terminal, np.asarray(seen_terminal(posterior._statistics))
+def _terminal(posterior: Draws) -> np.ndarray:
+    known, seen = posterior.model.terminal, np.asarray(seen_terminal(posterior.statistics))
     return seen if known is None else seen | known
 
 
-def policy_values(
-    posterior: Posterior, policy: Any, criterion: Criterion, n_draws: int
-) -> np.ndarray:
-    model = posterior._model
+def policy_values(posterior: Draws, policy: Any, criterion: Criterion, n_draws: int) -> np.ndarray:
+    model = posterior.model
     allowed = (
         np.ones((model.n_states, model.n_actions), bool) if model.allowed is None else model.allowed
     )
     terminal = _terminal(posterior)
-    policy = policy_indices(getattr(policy, "policy", policy), posterior._labels, terminal)
+    policy = policy_indices(getattr(policy, "policy", policy), posterior.labels, terminal)
     weights = policy_weights(policy, allowed, terminal, criterion.horizon)
-    endings = posterior._statistics.arrivals
+    endings = posterior.statistics.arrivals
     if criterion == Criterion(None, None) and (
         terminal.any() or (endings is not None and endings[:, 1].any())
     ):
@@ -69,18 +67,18 @@ def policy_values(
             PlanningWarning,
         )
     argument = criterion, weights if criterion.horizon else weights[None]
-    values, has_converged = posterior._map(_policy_values, argument, n_draws)
+    values, has_converged = posterior.map(_policy_values, argument, n_draws)
     optima.warn_unless_converged(has_converged)
     return values
 
 
 def recommend(
-    posterior: Posterior, criterion: Criterion, level: float, n_draws: int
+    posterior: Draws, criterion: Criterion, level: float, n_draws: int, warnings: list[str]
 ) -> Recommendation:
     level = number("level", level, "(0, 1)")
     # A policy valued on the draws that chose it is credited with their luck, in every state.
-    action_values, chances, convergence = posterior._map(
-        _optimum, criterion, n_draws, averaged=True, redrawn=True
+    action_values, chances, convergence = posterior.redrawn().map(
+        _optimum, criterion, n_draws, averaged=True
     )
     optima.warn_unless_converged(np.arange(n_draws) < round(convergence * n_draws))
     policy = action_values.argmax(-1) if criterion.horizon else action_values[0].argmax(-1)
@@ -91,15 +89,15 @@ def recommend(
         probability_optimal=chances,
         values=values.mean(0),
         interval=np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0).T,
-        visits=np.array(posterior._statistics.visits),
+        visits=np.array(posterior.statistics.visits),
         terminal=_terminal(posterior),
         level=level,
         horizon=criterion.horizon,
         discount=criterion.discount,
         n_draws=n_draws,
-        warnings=list(posterior.warnings),
-        state_labels=list(posterior._labels.states or range(len(chances))),
-        action_labels=list(posterior._labels.actions or range(chances.shape[1])),
+        warnings=list(warnings),
+        state_labels=list(posterior.labels.states or range(len(chances))),
+        action_labels=list(posterior.labels.actions or range(chances.shape[1])),
     )
 
 

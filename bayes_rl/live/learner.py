@@ -9,7 +9,7 @@ import numpy as np
 from bayes_rl.agents.base import Agent, Task, check_is_agent
 from bayes_rl.agents.bayesian import BayesianAgent, settings_of
 from bayes_rl.core.labels import Labels
-from bayes_rl.core.transitions import Transitions
+from bayes_rl.core.transitions import Transitions, check_fits
 from bayes_rl.live import saving
 from bayes_rl.live.episode import Episode
 from bayes_rl.live.memory import Memory
@@ -90,7 +90,7 @@ class Learner:
             self._memory.labels = labels_for(self._model, data)
         elif (data.n_states, data.n_actions) == (self.n_states, self.n_actions):
             self._memory.labels = Labels(data.state_labels, data.action_labels)
-        data._check_fits(self.n_states, self.n_actions, "the learner has")
+        check_fits(data, self.n_states, self.n_actions, "the learner has")
         self._memory.start_from(data)
 
     @property

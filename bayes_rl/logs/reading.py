@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayes_rl.core.labels import END, NO_ACTION
-from bayes_rl.core.transitions import Transitions
+from bayes_rl.core.transitions import Reading, Transitions
 from bayes_rl.logs import roles
 from bayes_rl.logs.cells import MISSING, Column
 from bayes_rl.logs.endings import enters_terminal, warn_of_dead_ends
@@ -81,7 +81,7 @@ def read_transitions(
     rewards = columns["reward"][0].numbers(decimal) if has_rewards else None
     labels = {"state_labels": state_labels, "action_labels": action_labels}
     data = Transitions(indices[0], chosen, rewards, indices[1], ends, first=first, **labels)
-    data._alphabetical = tuple(
+    alphabetical = tuple(
         kind
         for kind, listed, found in (
             ("state", states, state_labels),
@@ -89,6 +89,7 @@ def read_transitions(
         )
         if listed is None and are_words([label for label in found if label != END])
     )
+    data.reading = Reading(alphabetical)
     return data
 
 

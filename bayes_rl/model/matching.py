@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayes_rl.core.labels import NO_ACTION, Labels
-from bayes_rl.core.transitions import Transitions
+from bayes_rl.core.transitions import Transitions, check_fits
 from bayes_rl.model.analysis import Model
 from bayes_rl.model.proper_draws import is_one_dirichlet
 from bayes_rl.support.errors import LogWarning, PriorError, warn
@@ -36,14 +36,14 @@ def labels_for(model: Model, data: Transitions) -> Labels:
                 f"all, in the prior's order, with read_transitions(..., {kind}s=...) or --{kind}s."
             )
         every.append(labels)
-    data._check_fits(model.n_states, model.n_actions, "the prior has")
+    check_fits(data, model.n_states, model.n_actions, "the prior has")
     if data.reward is None and len(data) and model.needs_rewards:
         raise PriorError(
             "The prior learns rewards, but the log has none. Name the reward column, or use a "
             "prior in which rewards are known."
         )
-    if data._alphabetical and not _ignores_order(model):
-        for kind in data._alphabetical:
+    if data.reading.alphabetical and not _ignores_order(model):
+        for kind in data.reading.alphabetical:
             warn(
                 f"The log's {kind}s are in alphabetical order, so the prior's {kind}s 0, 1, ... "
                 f"are taken to be {first_few(getattr(data, f'{kind}_labels'))}. To confirm or "

@@ -1,7 +1,7 @@
 """A posterior as ArviZ's own type, on both of its major lines."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import arviz as az
@@ -13,8 +13,9 @@ from bayes_rl.core.statistics import Steps
 from bayes_rl.decisions import optima
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.posterior.axes import axis_names
-from bayes_rl.posterior.posterior import Posterior
+from bayes_rl.posterior.predictive import replicate, step_log_likelihood
 from bayes_rl.posterior.prior_draws import without_data
+from bayes_rl.sampling.draws import Draws, Samples
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import warn
 
@@ -24,28 +25,30 @@ _BY_PAIR = ("chain", "draw", "state", "action")
 
 
 def to_arviz(
-    posterior: Posterior,
+    posterior: Draws,
+    samples: Mapping[str, np.ndarray],
     var_names: Sequence[str] | None,
+    groups_wanted: tuple[bool, bool],
     criterion: Criterion,
-    predictive: bool,
-    log_likelihood: bool,
 ) -> Any:
-    names, data = _chosen(posterior, var_names), posterior._data
+    """`groups_wanted` says whether to add the predictive groups, and the log likelihood."""
+    predictive, log_likelihood = groups_wanted
+    names, data = _chosen(posterior, var_names), posterior.data
     if log_likelihood and data is None:
         raise ValueError(
             "Pointwise log likelihood needs the steps one by one, and a run or a learner keeps "
             "only their statistics. Use fit(prior, data)."
         )
     groups = {
-        "posterior": _sites(posterior, names) | _optima(posterior, criterion),
+        "posterior": _sites(posterior, samples, names) | _optima(posterior, criterion),
         "sample_stats": _sample_stats(posterior),
     }
     if predictive:
         prior = without_data(posterior)
-        groups["prior"] = _sites(prior, names) | _optima(prior, criterion)
+        groups["prior"] = _sites(prior, Samples(prior), names) | _optima(prior, criterion)
     if data is None or not (predictive or log_likelihood):
         return assemble(posterior, groups)
-    n_bytes = 48 * len(data) * posterior.n_chains * posterior.n_draws
+    n_bytes = 48 * len(data) * posterior.total
     require_memory(n_bytes, "A value for each step in each draw", "Fit with fewer draws.")
     steps = Steps(data.state, data.action, data.reward, data.next_state, None, None, None)
     observed = {"next_state": data.next_state, "reward": data.reward}
@@ -55,33 +58,33 @@ def to_arviz(
     by_step = ("chain", "draw", "step")
     if predictive:
         for group, draws in (("prior_predictive", prior), ("posterior_predictive", posterior)):
-            replicas = draws._by_chain(draws._map(optima.replicate, steps))
+            replicas = draws.by_chain(replicate, steps)
             groups[group] = {name: (by_step, replicas[name]) for name in observed}
     if log_likelihood:
-        pointwise = posterior._by_chain(posterior._map(optima.log_likelihood, steps))
+        pointwise = posterior.by_chain(step_log_likelihood, steps)
         groups["log_likelihood"] = {"outcome": (by_step, pointwise)}
     return assemble(posterior, groups)
 
 
-def _optima(posterior: Posterior, criterion: Criterion) -> dict[str, Any]:
+def _optima(posterior: Draws, criterion: Criterion) -> dict[str, Any]:
     if criterion.horizon is None and criterion.discount is None:
         return {}
-    optima = posterior._by_chain(posterior._map(optima.optimum, criterion))
-    optima.warn_unless_converged(optima.pop("has_converged"))
+    found = posterior.by_chain(optima.optimum, criterion)
+    optima.warn_unless_converged(found.pop("has_converged"))
     return {
         # The user's own site keeps its name.
-        f"{name}_" if name in posterior.samples else name: (_BY_PAIR[: draws.ndim], draws)
-        for name, draws in optima.items()
+        f"{name}_" if name in posterior.model.site_names else name: (_BY_PAIR[: draws.ndim], draws)
+        for name, draws in found.items()
     }
 
 
-def assemble(posterior: Posterior, groups: dict[str, dict[str, Any]]) -> Any:
+def assemble(posterior: Draws, groups: dict[str, dict[str, Any]]) -> Any:
     """Datasets are built here, since the two lines' `from_dict` disagree on their arguments."""
     datasets = {}
     for group, variables in groups.items():
         dataset = xr.Dataset(variables, attrs={"inference_library": "bayes_rl"})
         coordinates = {axis: np.arange(size) for axis, size in dataset.sizes.items()}
-        labels = posterior._labels
+        labels = posterior.labels
         named = {"state": labels.states, "next_state": labels.states, "action": labels.actions}
         for axis, names in named.items():
             if names is not None and axis in coordinates:
@@ -101,16 +104,16 @@ def coordinate(labels: Sequence[Any]) -> np.ndarray:
     return np.array([label_text(label) for label in labels])
 
 
-def _chosen(posterior: Posterior, var_names: Sequence[str] | None) -> list[str]:
+def _chosen(posterior: Draws, var_names: Sequence[str] | None) -> list[str]:
     if var_names is not None:
         names = [var_names] if isinstance(var_names, str) else list(var_names)
-        if unknown := [name for name in names if name not in posterior.samples]:
-            known = ", ".join(posterior.samples)
+        if unknown := [name for name in names if name not in posterior.model.site_names]:
+            known = ", ".join(posterior.model.site_names)
             raise ValueError(f"The prior has no site {unknown[0]!r}. It has: {known}.")
         return names
     names = []
-    for name in posterior.samples:
-        size = posterior.n_chains * posterior.n_draws * math.prod(posterior._site_shape(name))
+    for name in posterior.model.site_names:
+        size = posterior.total * math.prod(posterior.site_shape(name))
         if size <= _LARGEST_DEFAULT:
             names.append(name)
         else:
@@ -122,25 +125,25 @@ def _chosen(posterior: Posterior, var_names: Sequence[str] | None) -> list[str]:
     return names
 
 
-def _sites(posterior: Posterior, names: list[str]) -> dict[str, Any]:
+def _sites(posterior: Draws, samples: Mapping[str, np.ndarray], names: list[str]) -> dict[str, Any]:
     variables = {}
     for name in names:
-        draws = posterior.samples[name]
-        axes = axis_names(posterior._model, name, draws.shape[2:])
+        draws = samples[name]
+        axes = axis_names(posterior.model, name, draws.shape[2:])
         # xarray would take a variable with an axis's name for that axis's labels.
         is_axis = name in ("chain", "draw", "state", "action", "next_state", "successor")
         variables[f"{name}_" if is_axis else name] = ("chain", "draw", *axes), draws
     return variables
 
 
-def _sample_stats(posterior: Posterior) -> dict[str, Any]:
-    size, health = (posterior.n_chains, posterior.n_draws), posterior._health
+def _sample_stats(posterior: Draws) -> dict[str, Any]:
+    size, health = posterior.size, posterior.health
     stats = {"diverging": np.zeros(size, bool), "acceptance_rate": np.ones(size)}
     if health is not None:
         stats["lp"] = health.log_density
         if np.isfinite(health.acceptance).all():
             stats |= {"acceptance_rate": health.acceptance, "step_size": health.step_size}
-        if "nuts" in posterior.methods.values():
+        if "nuts" in posterior.model.methods.values():
             stats |= {
                 "diverging": health.divergences > 0,
                 "energy": health.energy,

@@ -10,10 +10,10 @@ from jax import Array
 from bayes_rl.core.mdp import MDP, checked
 from bayes_rl.core.statistics import Statistics, empty_statistics
 from bayes_rl.model.analysis import Model, analyse
-from bayes_rl.posterior.fitting import advance_chains, sample_posterior, start_chains
+from bayes_rl.posterior.fresh_chains import advance_chains, fresh_draws, start_chains
 from bayes_rl.posterior.health import fit_problems
-from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.sampling.conflicts import failure
+from bayes_rl.sampling.draws import Draws
 from bayes_rl.sampling.sampler import Draw, Sampler
 from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.support.capacity import require_memory
@@ -34,18 +34,18 @@ def sample_mdp(prior: Prior, *, seed: int = 0) -> MDP:
 
 
 @in_float64
-def without_data(posterior: Posterior) -> Posterior:
+def without_data(posterior: Draws) -> Draws:
     """As many draws from the prior as `posterior` has."""
-    sampler, simulator = posterior._sampler, posterior._model.simulator
-    empty, size = empty_statistics(sampler.model.layout()), (posterior.n_chains, posterior.n_draws)
-    seed = int(posterior._keys[0, 0, 0])
+    sampler, simulator = posterior.sampler, posterior.model.simulator
+    empty, size = empty_statistics(sampler.model.layout()), posterior.size
+    seed = int(posterior.keys[0, 0, 0])
     if simulator is not None and not simulator.is_exact:
-        return sample_posterior(sampler, empty, size, seed, posterior._labels)
+        return fresh_draws(sampler, empty, size, seed, posterior.labels)[0]
     free_keys, exact_keys = np.random.default_rng(seed).integers(
         2**32, size=(2, *size, 2), dtype=np.uint32
     )
     free = {} if simulator is None else to_numpy(_simulate(simulator, free_keys))
-    return Posterior(sampler, empty, (free, exact_keys), None, posterior._labels, None)
+    return Draws(sampler, empty, free, exact_keys, labels=posterior.labels)
 
 
 @functools.partial(compiled, static_argnums=0)
