@@ -16,6 +16,7 @@ RETURNED = {
     *("Result", "Solution", "Statistics", "Steps", "Sweep", "Task"),
 }
 AGENT_METHODS = ("plan", "init", "update", "name", "epsilon", "schedule")
+AGENT_METHODS += ("prepare", "batches_well", "identity")
 LAYERS = [
     {"cli"},
     {"experiments"},
@@ -121,3 +122,9 @@ def test_each_layer_imports_only_from_those_below():
 )
 def test_reprs_are_readable(thing, text):
     assert repr(thing) == text
+
+
+def test_an_agent_shows_only_what_a_subclass_may_override():
+    assert {name for name in dir(brl.Agent) if not name.startswith("_")} == set(AGENT_METHODS)
+    manual = (ROOT / "docs" / "agents.md").read_text()
+    assert [name for name in AGENT_METHODS if f"| `{name}" not in manual] == []

@@ -1,23 +1,16 @@
 """The interface between an agent and whatever runs it."""
 
-import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from bayes_rl.agents.schedules import Budget, Schedule, budget_for, checked_schedule
-from bayes_rl.core.labels import NO_LABELS, Labels
-from bayes_rl.core.statistics import Layout, Statistics, Steps, Termination
-from bayes_rl.planning.criterion import Criterion
-from bayes_rl.planning.tables import greedy
+from bayes_rl.agents.schedules import Schedule
+from bayes_rl.core.statistics import Statistics, Steps, Termination
 from bayes_rl.sampling.chain import Health
 from bayes_rl.sampling.sampler import Draw
-from bayes_rl.support.arguments import number
-from bayes_rl.support.generator import standard_key
 from bayes_rl.support.phrases import kind_of
 
 
@@ -66,7 +59,8 @@ class Plan(NamedTuple):
 class Agent:
     """An algorithm, as pure JAX functions over a state that is a pytree of arrays.
 
-    A subclass needs only `plan`. The runner keeps the `Statistics`, so most agents have no state.
+    A subclass needs only `plan`, and may override anything else that is defined here. The runner
+    keeps the `Statistics`, so most agents have no state.
     """
 
     epsilon = 0.0  # the chance at each step of a random allowed action instead of the best
@@ -85,23 +79,15 @@ class Agent:
         return state
 
     def prepare(self, task: Task) -> "Agent":
-        """This agent, checked against the task. Called once, outside compiled code."""
+        """The agent to use for this task, such as a copy with tables of the right size.
+
+        It is called once, outside compiled code, so it is also the place to refuse a task.
+        """
         return self
-
-    def layout(self, task: Task) -> Layout:
-        """Which statistics to keep."""
-        return Layout(task.n_states, task.n_actions, termination=task.termination)
-
-    def budget(self, visits: Array, last_length: Array) -> Budget:
-        """Without resets, how long the episode that is about to begin may last."""
-        return budget_for(self.schedule, visits, last_length)
-
-    def failure(self, state: Any, statistics: Statistics, labels: Labels = NO_LABELS) -> ValueError:
-        """The error for a plan that was not sound, or a step that the layout has no place for."""
-        return ValueError(f"{self.name}.plan gave action values that are NaN.")
 
     @property
     def name(self) -> str:
+        """For tables and plots."""
         return type(self).__name__
 
     @property
@@ -116,88 +102,9 @@ class Agent:
         return object()
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
-class BuiltInAgent(Agent):
-    discount: float | None = None
-    schedule: Schedule = "doubling"
-    _SCHEDULES: ClassVar[tuple[str, ...]] = ("doubling", "dynamic")
-
-    def __post_init__(self) -> None:
-        if self.discount is not None:
-            object.__setattr__(self, "discount", number("discount", self.discount, "[0, 1)"))
-        object.__setattr__(self, "schedule", checked_schedule(self.schedule, self._SCHEDULES))
-
-    def criterion(self, task: Task) -> Criterion:
-        return Criterion(task.horizon, self.discount)
-
-    def __repr__(self) -> str:
-        """The arguments that are not at their defaults."""
-        given = ((f, getattr(self, f.name)) for f in dataclasses.fields(self) if f.init)
-        shown = (f"{f.name}={getattr(v, '__name__', repr(v))}" for f, v in given if v != f.default)
-        return f"{type(self).__name__}({', '.join(shown)})"
-
-    def identity(self) -> Hashable:
-        if not type(self).__module__.startswith("bayes_rl."):
-            return super().identity()
-        settings = tuple(getattr(self, f.name) for f in dataclasses.fields(self) if f.compare)
-        return type(self).__qualname__, settings
-
-
-class Static:
-    """An agent as a static argument of a compiled function."""
-
-    def __init__(self, agent: Agent) -> None:
-        self.agent, self._identity = agent, agent.identity()
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Static) and self._identity == other._identity
-
-
 def check_is_agent(agent: Any) -> None:
     if isinstance(agent, type) and issubclass(agent, Agent):
         raise ValueError(f"Pass an agent, not its class: {agent.__name__}().")
     if not isinstance(agent, Agent):
         hint = " To use a prior, pass PSRL(prior)." if callable(agent) else ""
         raise ValueError(f"Expected an agent such as PSRL(), not {kind_of(agent)}.{hint}")
-
-
-def decide(
-    agent: Agent, task: Task, state: Any, statistics: Statistics, key: Array
-) -> tuple[Any, Plan, Array]:
-    """The agent's new state, its plan with one row of values a step, and the policy `[H, S]`.
-
-    Without resets there is one row.
-    """
-    plan_key, tie_key = jax.random.split(key)
-    if not isinstance(agent, BuiltInAgent):
-        plan_key = standard_key(plan_key)
-    state, plan = agent.plan(task, state, statistics, plan_key)
-    shape = (task.horizon or 1, task.n_states, task.n_actions)
-    if jnp.shape(plan.action_values) not in (shape, shape[1:]):
-        raise ValueError(
-            f"{agent.name}.plan gave action values of shape {list(jnp.shape(plan.action_values))}, "
-            f"but they must be {list(shape[1:])} or {list(shape)}."
-        )
-    action_values = jnp.broadcast_to(jnp.where(task.allowed, plan.action_values, -jnp.inf), shape)
-    priority = jax.random.uniform(tie_key, shape[1:], jnp.float32)
-    policy = greedy(action_values, jnp.where(task.allowed, priority, -1))
-    return state, plan._replace(action_values=action_values), policy
-
-
-def is_sound(plan: Plan) -> Array:
-    """Whether a plan may be acted on. If not, `Agent.failure` says why."""
-    has_values = ~jnp.isnan(plan.action_values[0]).any()
-    return (
-        has_values if plan.draw is None else has_values & plan.draw.is_valid & plan.draw.is_possible
-    )
-
-
-def observations(plan: Plan, record: Sequence[str]) -> tuple[dict[str, Any], dict[str, Any], Any]:
-    """The recorded draws, the sampler's health, and whether planning converged."""
-    draws = {name: plan.draw.values[name] for name in record} if plan.draw else {}
-    names = ("moves", "acceptance", "divergences", "movement", "n_steps", "step_size")
-    health = {name: getattr(plan.health, name) for name in names} if plan.health else {}
-    return draws, health, jnp.asarray(plan.has_converged)

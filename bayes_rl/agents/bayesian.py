@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayes_rl.agents.base import Agent, BuiltInAgent, Task
+from bayes_rl.agents.base import Agent, Task
+from bayes_rl.agents.built_in import BuiltInAgent
 from bayes_rl.core.labels import NO_LABELS, Labels
 from bayes_rl.core.mdp import MDP
 from bayes_rl.core.statistics import Layout, Statistics

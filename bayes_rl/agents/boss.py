@@ -52,9 +52,9 @@ class BOSS(BayesianAgent):
     def sampler_state(self, state: _State) -> SamplerState | None:
         return state.sampler
 
-    def budget(self, visits: Array, last_length: Array) -> Budget:
+    def episode_budget(self, visits: Array, last_length: Array) -> Budget:
         if self.schedule != "known":
-            return super().budget(visits, last_length)
+            return super().episode_budget(visits, last_length)
         to_go = self.known_after - visits
         return Budget(jnp.where(to_go > 0, to_go, UNLIMITED), jnp.asarray(UNLIMITED))
 

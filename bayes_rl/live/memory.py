@@ -9,8 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.agents.base import Agent, Static, Task, decide, is_sound, observations
+from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.bayesian import BayesianAgent
+from bayes_rl.agents.driving import (
+    Static,
+    budget_of,
+    decide,
+    failure_of,
+    is_sound,
+    layout_of,
+    observations,
+)
 from bayes_rl.core import slots
 from bayes_rl.core.labels import Labels
 from bayes_rl.core.statistics import (
@@ -81,7 +90,7 @@ class Memory:
 
     def _lay_out(self, most_successors: int) -> None:
         program = self.program._replace(most_successors=most_successors)
-        layout = self.agent.layout(program.task(self.allowed))
+        layout = layout_of(self.agent, program.task(self.allowed))
         n_bytes = 16 * layout.n_bytes + 24 * (program.horizon or 1) * self.allowed.size
         require_memory(n_bytes, "This learner", "Use fewer states, or a shorter horizon.")
         self.program, self.layout = program, layout
@@ -107,7 +116,7 @@ class Memory:
             state = functools.reduce(update, batches(data, self.batch_size), state)
         self.restore(Knowledge(statistics, state), self.program.most_successors)
         if not _admits(self.program, self.knowledge, self.bits):
-            raise self.agent.failure(state, statistics, self.labels)
+            raise failure_of(self.agent, state, statistics, self.labels)
 
     def _make_room(self, steps: list[Step]) -> None:
         statistics = with_raw_capacity(self.knowledge.statistics, self.n_steps + len(steps))
@@ -154,7 +163,7 @@ class Memory:
         scratch, knowledge = self.with_pending(step)
         if not _admits(scratch.program, knowledge, self.bits):
             statistics, state = to_numpy(knowledge)
-            raise self.agent.failure(state, statistics, self.labels)
+            raise failure_of(self.agent, state, statistics, self.labels)
 
     def plan(self, number: int, last_length: int) -> Decision:
         self._make_room(self.pending)
@@ -172,7 +181,7 @@ class Memory:
         head, (n_rows, n_states, _) = np.asarray(head), decision.action_values.shape
         if not head[0]:
             statistics, state = to_numpy(knowledge)
-            raise self.agent.failure(state, statistics, self.labels)
+            raise failure_of(self.agent, state, statistics, self.labels)
         self._commit(knowledge)
         policy = head[2 : 2 + n_rows * n_states].reshape(n_rows, n_states).astype(int)
         promised = head[2 + n_rows * n_states :]
@@ -197,7 +206,7 @@ def _learning(program: _Program, allowed: Array, knowledge: Knowledge, batch: Ar
     state, action, next_state = (jnp.maximum(batch[:, i], 0).astype(int) for i in (0, 1, 3))
     steps = Steps(state, action, batch[:, 2], next_state, batch[:, 4] > 0, batch[:, 5] > 0, taken)
     return Knowledge(
-        add_steps(agent.layout(task), knowledge.statistics, steps),
+        add_steps(layout_of(agent, task), knowledge.statistics, steps),
         agent.update(task, knowledge.agent_state, steps),
     )
 
@@ -213,7 +222,7 @@ def _plan(
     agent, (statistics, state) = program.agent.agent, _learning(program, allowed, knowledge, batch)
     key = jax.random.fold_in(as_key(counters[:2].astype(jnp.uint32)), 1 + counters[2])
     state, plan, policy = decide(agent, program.task(allowed), state, statistics, key)
-    budget = None if program.horizon else agent.budget(statistics.visits, counters[3])
+    budget = None if program.horizon else budget_of(agent, statistics.visits, counters[3])
     draws, health, has_converged = observations(plan, program.record)
     small = jax.tree.leaves([is_sound(plan), has_converged, policy, plan.promised])
     head = jnp.concatenate([jnp.ravel(array).astype(float) for array in small])

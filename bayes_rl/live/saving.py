@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayes_rl.agents.base import Agent, BuiltInAgent, check_is_agent
+from bayes_rl.agents.base import Agent, check_is_agent
 from bayes_rl.agents.bayesian import BayesianAgent
+from bayes_rl.agents.built_in import BuiltInAgent
 from bayes_rl.core.labels import Labels
 from bayes_rl.live.memory import Knowledge
 from bayes_rl.model.analysis import analyse

@@ -15,7 +15,7 @@ from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.core.reward_families import FAMILIES
 from bayes_rl.core.statistics import Layout, Termination, empty_statistics
 from bayes_rl.model import proper_draws
-from bayes_rl.model.blocks import Point, split_into_blocks
+from bayes_rl.model.blocks import Block, Point, split_into_blocks
 from bayes_rl.model.discrete_entries import DiscreteEntries
 from bayes_rl.model.likelihood import likelihood_terms, uses_rewards
 from bayes_rl.model.smoothness import why_not_smooth

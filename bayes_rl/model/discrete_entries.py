@@ -6,6 +6,7 @@ import math
 import numpy as np
 import numpyro.distributions as dist
 
+from bayes_rl.model.blocks import Block
 from bayes_rl.tracing.traced_prior import sites_in
 
 # The most joint values to enumerate: once a draw, and inside every step of a continuous kernel.

@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from bayes_rl.agents.base import Static, Task
+from bayes_rl.agents.base import Task
 from bayes_rl.agents.bayesian import BayesianAgent
+from bayes_rl.agents.driving import Static, failure_of, layout_of
 from bayes_rl.core.mdp import MDP, replace_unchecked
 from bayes_rl.core.statistics import empty_statistics, with_raw_capacity
 from bayes_rl.planning.solve import solve
@@ -33,7 +34,7 @@ _STREAM = 4
 
 
 @dataclass
-class Block:
+class RunBlock:
     """Runs that advance together in one compiled call."""
 
     setting: engine.Setting
@@ -49,7 +50,7 @@ class CompiledRuns:
 
     def __init__(self, request: Request, task: Task, mdps: MDP | list[MDP]) -> None:
         self.request, self.agent = request, request.agent
-        self.layout = layout = self.agent.layout(task)
+        self.layout = layout = layout_of(self.agent, task)
         n_runs, n_pairs = len(request.runs), task.n_states * task.n_actions
         n_atoms = _ATOMS if layout.open_slots else 0
         self._entries = math.prod(layout.count_shape) + ((request.horizon or 1) + n_atoms) * n_pairs
@@ -81,14 +82,14 @@ class CompiledRuns:
         request = self.request
         return mdp, None if request.horizon else Goal(solve(mdp).gain, np.int64(request.n_steps))
 
-    def _block(self, start: int, truths: Any, empty: Any) -> Block:
+    def _block(self, start: int, truths: Any, empty: Any) -> RunBlock:
         request = self.request
         members = np.minimum(np.arange(start, start + self._size), len(request.runs) - 1)
         if isinstance(truths, list):
             truths = jax.tree.map(lambda *leaves: np.stack(leaves), *(truths[i] for i in members))
         bits = np.stack([key_bits(request.seed, _STREAM, request.runs[i]) for i in members])
         setting, progress = engine.begin(self.program, truths, bits, empty)
-        return Block(setting, progress, bits, Recorder(request.points, len(set(members))))
+        return RunBlock(setting, progress, bits, Recorder(request.points, len(set(members))))
 
     @property
     def recorders(self) -> list[Recorder]:
@@ -127,7 +128,7 @@ class CompiledRuns:
         This is the same compiled loop, in a world where every episode is over before it begins.
         """
 
-        def draws_of(block: Block) -> dict[str, np.ndarray]:
+        def draws_of(block: RunBlock) -> dict[str, np.ndarray]:
             task, world, optimum = block.setting
             ended = replace_unchecked(world.mdp, terminal=np.ones_like(world.mdp.terminal))
             # Keys of their own keep these draws apart from the ones that the run goes on to use.
@@ -151,7 +152,7 @@ class CompiledRuns:
             block.recorder.add(reports)
         self._n_stretches += count
 
-    def _advance(self, block: Block, count: int) -> tuple[Progress, Any]:
+    def _advance(self, block: RunBlock, count: int) -> tuple[Progress, Any]:
         request, progress = self.request, block.progress
         n_steps = min((self._n_stretches + count) * (request.horizon or STRETCH), request.n_steps)
         progress = progress._replace(statistics=with_raw_capacity(progress.statistics, n_steps))
@@ -164,5 +165,5 @@ class CompiledRuns:
         )
         if has_failed.any():
             failed = jax.tree.map(lambda array: np.asarray(array)[has_failed.argmax()], progress)
-            raise self.agent.failure(failed.agent_state, failed.statistics)
+            raise failure_of(self.agent, failed.agent_state, failed.statistics)
         return progress, jax.tree.map(lambda array: np.asarray(array)[:count], reports)

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayes_rl.agents.base import Agent, Task, decide, is_sound, observations
+from bayes_rl.agents.base import Agent, Task
+from bayes_rl.agents.driving import budget_of, decide, is_sound, observations
 from bayes_rl.agents.schedules import Budget
 from bayes_rl.runner.episodic import Progress, Report, learn
 from bayes_rl.runner.world import World, roll_out, start_state
@@ -62,7 +63,7 @@ def run_stretch(
         place = old._replace(
             policy=policy[0],
             choices=plan.action_values[0] > -jnp.inf,
-            budget=agent.budget(statistics.visits, old.length),
+            budget=budget_of(agent, statistics.visits, old.length),
             length=jnp.zeros_like(old.length),
             **promises,
         )

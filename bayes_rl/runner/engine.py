@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayes_rl.agents.base import Static, Task
+from bayes_rl.agents.base import Task
+from bayes_rl.agents.driving import Static
 from bayes_rl.core.mdp import MDP
 from bayes_rl.core.statistics import Statistics, Termination
 from bayes_rl.runner import continuing, episodic

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayes_rl.agents.base import Agent, Task, decide, is_sound, observations
+from bayes_rl.agents.base import Agent, Task
+from bayes_rl.agents.driving import decide, is_sound, layout_of, observations
 from bayes_rl.core.statistics import Statistics, Steps, add_steps
 from bayes_rl.planning.finite import finite_action_values, finite_policy_values
 from bayes_rl.runner.world import World, roll_out
@@ -68,6 +69,6 @@ def mixed_policy(policy: Array, epsilon: float, choices: Array) -> Array:
 
 def learn(agent: Agent, task: Task, progress: Progress, steps: Steps) -> Progress:
     return progress._replace(
-        statistics=add_steps(agent.layout(task), progress.statistics, steps),
+        statistics=add_steps(layout_of(agent, task), progress.statistics, steps),
         agent_state=agent.update(task, progress.agent_state, steps),
     )

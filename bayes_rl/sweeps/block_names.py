@@ -15,8 +15,9 @@ import cloudpickle
 import jax
 import numpy as np
 
-from bayes_rl.agents.base import Agent, Task, decide
+from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.bayesian import BayesianAgent
+from bayes_rl.agents.driving import budget_of, decide, layout_of
 from bayes_rl.core.mdp import MDP
 from bayes_rl.core.statistics import Steps, empty_statistics
 from bayes_rl.experiments.run import is_gymnasium
@@ -66,7 +67,7 @@ def agent_digest(agent: Agent, env: Any, horizon: int | None) -> str:
 
     def behaviour(bits: Any, statistics: Any, steps: Steps) -> Any:
         state = prepared.init(task, as_key(bits))
-        budget = prepared.budget(statistics.visits, steps.state[0])
+        budget = budget_of(prepared, statistics.visits, steps.state[0])
         return (
             decide(prepared, task, state, statistics, as_key(bits)),
             prepared.update(task, state, steps),
@@ -75,7 +76,7 @@ def agent_digest(agent: Agent, env: Any, horizon: int | None) -> str:
 
     steps = Steps(*(np.zeros(2, kind) for kind in (int, int, float, int, bool, bool, bool)))
     traced = jax.make_jaxpr(behaviour)(
-        np.zeros(2, np.uint32), empty_statistics(prepared.layout(task)), steps
+        np.zeros(2, np.uint32), empty_statistics(layout_of(prepared, task)), steps
     )
     return digest_of([agent.name, agent.epsilon, traced])
 

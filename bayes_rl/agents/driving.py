@@ -1,0 +1,86 @@
+"""How the compiled runner and live use call on any agent, built in or not."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bayes_rl.agents.base import Agent, Plan, Task
+from bayes_rl.agents.built_in import BuiltInAgent, not_a_number, plain_layout
+from bayes_rl.agents.schedules import Budget, budget_for
+from bayes_rl.core.labels import NO_LABELS, Labels
+from bayes_rl.core.statistics import Layout, Statistics
+from bayes_rl.planning.tables import greedy
+from bayes_rl.support.generator import standard_key
+
+
+class Static:
+    """An agent as a static argument of a compiled function."""
+
+    def __init__(self, agent: Agent) -> None:
+        self.agent, self._identity = agent, agent.identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self._identity == other._identity
+
+
+def layout_of(agent: Agent, task: Task) -> Layout:
+    return agent.layout(task) if isinstance(agent, BuiltInAgent) else plain_layout(task)
+
+
+def budget_of(agent: Agent, visits: Array, last_length: Array) -> Budget:
+    if isinstance(agent, BuiltInAgent):
+        return agent.episode_budget(visits, last_length)
+    return budget_for(agent.schedule, visits, last_length)
+
+
+def failure_of(
+    agent: Agent, state: Any, statistics: Statistics, labels: Labels = NO_LABELS
+) -> ValueError:
+    if isinstance(agent, BuiltInAgent):
+        return agent.failure(state, statistics, labels)
+    return not_a_number(agent)
+
+
+def decide(
+    agent: Agent, task: Task, state: Any, statistics: Statistics, key: Array
+) -> tuple[Any, Plan, Array]:
+    """The agent's new state, its plan with one row of values a step, and the policy `[H, S]`.
+
+    Without resets there is one row.
+    """
+    plan_key, tie_key = jax.random.split(key)
+    if not isinstance(agent, BuiltInAgent):
+        plan_key = standard_key(plan_key)
+    state, plan = agent.plan(task, state, statistics, plan_key)
+    shape = (task.horizon or 1, task.n_states, task.n_actions)
+    if jnp.shape(plan.action_values) not in (shape, shape[1:]):
+        raise ValueError(
+            f"{agent.name}.plan gave action values of shape {list(jnp.shape(plan.action_values))}, "
+            f"but they must be {list(shape[1:])} or {list(shape)}."
+        )
+    action_values = jnp.broadcast_to(jnp.where(task.allowed, plan.action_values, -jnp.inf), shape)
+    priority = jax.random.uniform(tie_key, shape[1:], jnp.float32)
+    policy = greedy(action_values, jnp.where(task.allowed, priority, -1))
+    return state, plan._replace(action_values=action_values), policy
+
+
+def is_sound(plan: Plan) -> Array:
+    """Whether a plan may be acted on. If not, `failure_of` says why."""
+    has_values = ~jnp.isnan(plan.action_values[0]).any()
+    return (
+        has_values if plan.draw is None else has_values & plan.draw.is_valid & plan.draw.is_possible
+    )
+
+
+def observations(plan: Plan, record: Sequence[str]) -> tuple[dict[str, Any], dict[str, Any], Any]:
+    """The recorded draws, the sampler's health, and whether planning converged."""
+    draws = {name: plan.draw.values[name] for name in record} if plan.draw else {}
+    names = ("moves", "acceptance", "divergences", "movement", "n_steps", "step_size")
+    health = {name: getattr(plan.health, name) for name in names} if plan.health else {}
+    return draws, health, jnp.asarray(plan.has_converged)
