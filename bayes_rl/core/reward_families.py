@@ -11,6 +11,14 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import betaln, gammaln
 
+# Saved files hold the means of these under their names, so a name never changes its meaning.
+FEATURES: dict[str, Callable[[Array], Array]] = {
+    "log": jnp.log,
+    "log_squared": lambda reward: jnp.log(reward) ** 2,
+    "log_complement": lambda reward: jnp.log1p(-reward),
+    "reciprocal": jnp.reciprocal,
+}
+
 
 class Moments(NamedTuple):
     """Of the rewards in each cell: their mean, their variance, and the means of the features."""
@@ -23,7 +31,7 @@ class Moments(NamedTuple):
 class Family(NamedTuple):
     mean_log_density: Callable[[Any, Moments], Array]
     is_possible: Callable[[Array], Array] | None = None
-    features: tuple[Callable[[Array], Array], ...] = ()
+    features: tuple[str, ...] = ()
 
 
 def times_log(weight: Array, value: Array) -> Array:
@@ -68,7 +76,7 @@ FAMILIES: dict[type | None, Family] = {
     dist.HalfNormal: Family(
         lambda d, m: _gaussian(jnp.zeros(()), d.scale, m.mean, m.variance), lambda r: r >= 0
     ),
-    dist.LogNormal: Family(_log_normal, lambda r: r > 0, (jnp.log, lambda r: jnp.log(r) ** 2)),
+    dist.LogNormal: Family(_log_normal, lambda r: r > 0, ("log", "log_squared")),
     dist.BernoulliProbs: Family(
         lambda d, m: times_log(m.mean, d.probs) + times_log(1 - m.mean, 1 - d.probs), _is_binary
     ),
@@ -80,7 +88,7 @@ FAMILIES: dict[type | None, Family] = {
         lambda d, m: times_log(m.mean, 1 - d.probs) + jnp.log(d.probs), _is_count
     ),
     dist.Exponential: Family(lambda d, m: jnp.log(d.rate) - d.rate * m.mean, lambda r: r >= 0),
-    dist.Gamma: Family(_gamma, lambda r: r > 0, (jnp.log,)),
-    dist.InverseGamma: Family(_inverse_gamma, lambda r: r > 0, (jnp.log, jnp.reciprocal)),
-    dist.Beta: Family(_beta, lambda r: (r > 0) & (r < 1), (jnp.log, lambda r: jnp.log1p(-r))),
+    dist.Gamma: Family(_gamma, lambda r: r > 0, ("log",)),
+    dist.InverseGamma: Family(_inverse_gamma, lambda r: r > 0, ("log", "reciprocal")),
+    dist.Beta: Family(_beta, lambda r: (r > 0) & (r < 1), ("log", "log_complement")),
 }

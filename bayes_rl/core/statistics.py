@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_rl.core.reward_families import FEATURES
+
 Termination = Literal["never", "by_state", "by_step"]
 FREE_SLOT = -1
 
@@ -64,20 +66,16 @@ class Layout:
     open_slots: int = 0  # if set, successors are entered as they are first seen
     rewards_by_transition: bool = False
     reward_is_possible: Callable[[Any], Any] | None = None
-    reward_features: tuple[Callable[[Array], Array], ...] = ()
+    reward_features: tuple[str, ...] = ()
     keeps_raw_rewards: bool = False
     counts_starts: bool = False
     termination: Termination = "never"
 
-    def _key(self) -> tuple[Any, ...]:
-        # A model owns its successors, so their identity stands for their values.
-        return tuple(id(v) if isinstance(v, np.ndarray) else v for v in vars(self).values())
-
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(_key(self))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Layout) and self._key() == other._key()
+        return isinstance(other, Layout) and _key(self) == _key(other)
 
     @property
     def count_shape(self) -> tuple[int, int, int]:
@@ -93,6 +91,11 @@ class Layout:
     @property
     def n_bytes(self) -> float:
         return 8 * (np.prod(self.count_shape, dtype=float) + 4 * np.prod(self.reward_shape))
+
+
+def _key(layout: Layout) -> tuple[Any, ...]:
+    # A model owns its successors, so their identity stands for their values.
+    return tuple(id(v) if isinstance(v, np.ndarray) else v for v in vars(layout).values())
 
 
 def empty_statistics(layout: Layout, raw_capacity: int = 1) -> Statistics:
@@ -169,7 +172,7 @@ def _add_rewards(layout: Layout, old: Statistics, steps: Steps, rewarded: Array)
     new = old._replace(reward_count=count, reward_mean=mean, reward_squares=squares)
     if layout.reward_features:
         features = [
-            moved(old.reward_features[..., i], feature(steps.reward))
+            moved(old.reward_features[..., i], FEATURES[feature](steps.reward))
             for i, feature in enumerate(layout.reward_features)
         ]
         new = new._replace(reward_features=jnp.stack(features, axis=-1))

@@ -28,8 +28,9 @@ def layers(env: gymnasium.Env) -> list[gymnasium.Wrapper]:
 
 
 def time_limit(env: gymnasium.Env) -> int | None:
-    limits = [w._max_episode_steps for w in layers(env) if isinstance(w, wrappers.TimeLimit)]
-    return min(limits, default=None)
+    limits = (w for w in layers(env) if isinstance(w, wrappers.TimeLimit))
+    # The wrapper shows its limit only through a spec, which not every environment has.
+    return min((w._max_episode_steps for w in limits), default=None)  # noqa: SLF001
 
 
 def why_no_table(env: gymnasium.Env) -> str | None:

@@ -10,8 +10,7 @@ import xarray as xr
 
 from bayes_rl.agents.base import Agent, check_is_agent
 from bayes_rl.experiments.run import run
-from bayes_rl.results.plots import plot_results
-from bayes_rl.results.result import Result
+from bayes_rl.results.result import Result, headline, plot_results
 
 
 def describe(totals: np.ndarray) -> dict[str, float]:
@@ -46,8 +45,10 @@ class Comparison:
     @property
     def table(self) -> pd.DataFrame:
         """Total regret by agent (total reward, where regret is unknown)."""
-        rows = {name: describe(result._headline[1][:, -1]) for name, result in self.results.items()}
-        quantity = next(iter(self.results.values()))._headline[0]
+        rows = {
+            name: describe(headline(result).values[:, -1]) for name, result in self.results.items()
+        }
+        quantity = headline(next(iter(self.results.values()))).quantity
         return pd.DataFrame(rows).T.rename_axis(index="agent", columns=f"total {quantity}")
 
     def plot(self, path: str | Path | None = None, *, ax: Any = None, bound: bool = False) -> Any:

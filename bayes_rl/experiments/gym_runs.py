@@ -9,16 +9,15 @@ import jax
 import numpy as np
 
 from bayes_rl.agents.base import Task
-from bayes_rl.core.statistics import Statistics
+from bayes_rl.core.statistics import Layout, Statistics
 from bayes_rl.experiments.referee import Referee
 from bayes_rl.live.gym_loop import numberings, play
-from bayes_rl.live.learner import Learner
+from bayes_rl.live.player import Player
 from bayes_rl.runner.episodic import Report
 from bayes_rl.runner.recorder import Recorder
 from bayes_rl.runner.request import Request
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.generator import key_bits
-from bayes_rl.support.runtime import to_numpy
 
 _STREAM = 7
 _STEPS_A_REPORT = 1024
@@ -37,7 +36,7 @@ class GymRuns:
             Task(np.ones(self._shape, bool), request.horizon, "by_step")
         )
         self._referee = Referee(env, request.horizon)
-        self._runs: list[tuple[Learner, Recorder]] = []
+        self._runs: list[tuple[Player, Recorder]] = []
 
     @property
     def why_regret_is_unknown(self) -> str | None:
@@ -49,68 +48,69 @@ class GymRuns:
         return [r for r in each if r.n_units == self.request.n_units] or each
 
     def statistics(self) -> list[Statistics]:
-        learners = [learner for learner, _ in self._runs[: len(self.recorders)]]
-        return [to_numpy(learner._memory.with_pending()[1].statistics) for learner in learners]
+        return [player.statistics() for player, _ in self._runs[: len(self.recorders)]]
+
+    @property
+    def layout(self) -> Layout:
+        return self._runs[0][0].memory.layout
 
     def rounds(self, until: int) -> Iterator[int]:
         request = self.request
         for finished, run in enumerate(request.runs):
             agent_seed, env_seed = key_bits(request.seed, _STREAM, run).tolist()
             n_states, n_actions = self._shape
-            learner = Learner(
+            player = Player(
                 request.agent,
                 horizon=request.horizon,
                 seed=agent_seed,
                 n_states=n_states,
                 n_actions=n_actions,
+                record=request.record,
+                warns=False,  # the run reports on all its seeds together
             )
-            learner._memory.program = learner._memory.program._replace(record=request.record)
-            learner._warns = False  # the run reports on all its seeds together
             recorder = Recorder(request.points, 1)
-            self._runs.append((learner, recorder))
+            self._runs.append((player, recorder))
             stretches = self._episodes if request.horizon else self._stretches
-            for curves, has_planned in stretches(learner, env_seed, until):
-                recorder.add(_report(learner, curves, has_planned))
+            for curves, has_planned in stretches(player, env_seed, until):
+                recorder.add(_report(player, curves, has_planned))
                 yield (finished * until + recorder.n_units) // len(request.runs)
 
-    def _episodes(
-        self, learner: Learner, seed: int, until: int
-    ) -> Iterator[tuple[np.ndarray, bool]]:
-        steps = play(self._env, learner, seed)
+    def _episodes(self, player: Player, seed: int, until: int) -> Iterator[tuple[np.ndarray, bool]]:
+        steps = play(self._env, player, seed)
         for _ in range(until):
-            before, reward, first = learner.estimated_regret, 0.0, None
+            before, reward, first = player.estimated_regret, 0.0, None
             for step in steps:
                 self._referee.watch(step)
                 first, reward = first or step, reward + step.reward
                 if step.is_last:
                     break
             assert first is not None
-            regret = self._referee.episode_regret(learner, first)
-            yield np.array([[regret, reward, learner.estimated_regret - before]]), True
+            regret = self._referee.episode_regret(player, first)
+            yield np.array([[regret, reward, player.estimated_regret - before]]), True
 
     def _stretches(
-        self, learner: Learner, seed: int, until: int
+        self, player: Player, seed: int, until: int
     ) -> Iterator[tuple[np.ndarray, bool]]:
         """Steps under one plan. A stretch ends before the next plan is made, or when it is long."""
         rows, n_reported, before, start = [], 0, 0.0, None
-        for number, step in zip(range(1, until + 1), play(self._env, learner, seed), strict=False):
+        for number, step in zip(range(1, until + 1), play(self._env, player, seed), strict=False):
             self._referee.watch(step)
             start = step.state if start is None else start
             regret = self._referee.step_regret(start, step)
-            rows.append((regret, step.reward, learner.estimated_regret - before))
-            before = learner.estimated_regret
-            if learner._episode.is_due or len(rows) == _STEPS_A_REPORT or number == until:
-                yield np.array(rows), learner.n_episodes > n_reported
-                rows, n_reported = [], learner.n_episodes
+            rows.append((regret, step.reward, player.estimated_regret - before))
+            before = player.estimated_regret
+            if player.episode.is_due or len(rows) == _STEPS_A_REPORT or number == until:
+                yield np.array(rows), player.n_episodes > n_reported
+                rows, n_reported = [], player.n_episodes
 
 
-def _report(learner: Learner, rows: np.ndarray, has_planned: bool) -> Report:
+def _report(player: Player, rows: np.ndarray, has_planned: bool) -> Report:
     curves: dict[str, Any] = dict(
         zip(("regret", "reward", "estimated_regret"), rows.T, strict=True)
     )
-    if learner._episode.promised is None:
+    if player.episode.promised is None:
         del curves["estimated_regret"]
-    report = Report(curves, *learner._decision.observations)._replace(
+    report = Report(curves, *player.decision.observations)._replace(
         n_units=len(rows), has_planned=has_planned
     )
     return jax.tree.map(lambda array: np.asarray(array)[None, None], report)

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.envs.from_table import mdp_in, time_limit, why_no_table
 from bayes_rl.live.gym_loop import Played, numberings
-from bayes_rl.live.learner import Learner
+from bayes_rl.live.player import Player
 from bayes_rl.planning.finite import finite_policy_values
 from bayes_rl.planning.solve import solve
 from bayes_rl.planning.tables import tables_of
@@ -69,25 +69,25 @@ class Referee:
         elif step.was_masked and not self._knows_masks:
             self.why_unknown = "the environment masks actions, but has no action_mask(state) to ask"
 
-    def episode_regret(self, learner: Learner, first: Played) -> float:
+    def episode_regret(self, player: Player, first: Played) -> float:
         """Of the policy that the learner is following, as its masks and exploration change it."""
         if self.why_unknown is not None:
             return np.nan
-        states, episode = np.arange(self._n_states), learner._episode
+        states, episode = np.arange(self._n_states), player.episode
         policy = episode.policy[: self._horizon]
         mask = (
             (self._mdp.allowed | ~self._mdp.allowed.any(-1, keepdims=True))[states]
             if first.was_masked
             else None
         )
-        if mask is not None or learner.agent.epsilon:
-            choices = learner._choices(states, mask)
+        if mask is not None or player.agent.epsilon:
+            choices = player.choices(states, mask)
             step, state = np.nonzero(~choices[states, policy])
             policy = policy.copy()
             policy[step, state] = episode.best_among(choices[state], step, state)
-        if epsilon := learner.agent.epsilon:
+        if epsilon := player.agent.epsilon:
             at_random = choices / np.maximum(choices.sum(-1, keepdims=True), 1)
-            policy = (1 - epsilon) * np.eye(learner.n_actions)[policy] + epsilon * at_random
+            policy = (1 - epsilon) * np.eye(player.n_actions)[policy] + epsilon * at_random
         padding = [(0, 0), (0, self._mdp.n_states - self._n_states), (0, 0)][: policy.ndim]
         lost = self._optimal - np.asarray(_policy_values(self._tables, np.pad(policy, padding)))
         regret = float(self._mdp.initial @ lost if self._knows_start else lost[first.state])

@@ -9,15 +9,17 @@ from tqdm.auto import tqdm
 
 from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.bayesian import BayesianAgent, settings_of
+from bayes_rl.core.experience import Experiences
 from bayes_rl.core.mdp import MDP, probabilities_of
 from bayes_rl.model.analysis import analyse
 from bayes_rl.posterior.health import run_problems
 from bayes_rl.posterior.prior_draws import draw_from_prior
+from bayes_rl.results.joining import stacked
 from bayes_rl.results.result import Result
 from bayes_rl.runner.compiled_runs import CompiledRuns
-from bayes_rl.runner.recorder import stack_runs
 from bayes_rl.runner.request import Request, checked_request
 from bayes_rl.runner.world import compacted
+from bayes_rl.storage.records import ResultRecord
 from bayes_rl.support.errors import PlanningWarning, SamplerWarning, warn
 from bayes_rl.support.phrases import kind_of
 from bayes_rl.support.runtime import in_float64
@@ -124,35 +126,32 @@ def runs_in(env: Any, request: Request) -> tuple[CompiledRuns, dict[str, np.ndar
 def result_of(runs: Any, truths: dict[str, np.ndarray]) -> Result:
     request, recorders = runs.request, runs.recorders
     is_reached = request.points <= min(recorder.n_units for recorder in recorders)
-    n_episodes = np.concatenate([[recorder.n_episodes] * recorder.n_runs for recorder in recorders])
-    draws, health = zip(*(r.by_episode() for r in recorders), strict=True)
-
-    def joined(blocks: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        return {name: stack_runs([block[name] for block in blocks]) for name in blocks[0]}
-
-    result = Result(
-        agent_name=request.agent.name,
-        horizon=request.horizon,
-        steps=request.points[is_reached] * (request.horizon or 1),
-        curves={n: c[:, is_reached] for n, c in joined([r.curves for r in recorders]).items()},
-        n_episodes=n_episodes,
-        draws=joined(draws),
-        truths=truths,
-        health=joined(health),
-        statistics=runs.statistics(),
-        sampler=request.agent.sampler if isinstance(request.agent, BayesianAgent) else None,
-    )
+    curves = {n: c[:, is_reached] for n, c in stacked([r.curves for r in recorders]).items()}
     if runs.why_regret_is_unknown is not None:
-        del result._curves["regret"]
-        result.why_regret_is_unknown = runs.why_regret_is_unknown
-    if result._health:
-        for problem in run_problems(result._health, settings_of(request.agent)):
-            result.warnings.append(problem)
-            warn(problem, SamplerWarning)
+        del curves["regret"]
+    draws, health = map(stacked, zip(*(r.by_episode() for r in recorders), strict=True))
+    problems = run_problems(health, settings_of(request.agent)) if health else []
+    for problem in problems:
+        warn(problem, SamplerWarning)
     if n_unconverged := sum(recorder.n_unconverged for recorder in recorders):
-        result.warnings.append(
+        problems.append(
             f"Planning stopped at its limit of iterations in {n_unconverged} episodes, whose "
             "policies may not be optimal. Give the agent a discount."
         )
-        warn(result.warnings[-1], PlanningWarning)
-    return result
+        warn(problems[-1], PlanningWarning)
+    record = ResultRecord(
+        agent_name=request.agent.name,
+        horizon=request.horizon,
+        sizes=(runs.layout.n_states, runs.layout.n_actions),
+        steps=request.points[is_reached] * (request.horizon or 1),
+        n_episodes=np.concatenate([[r.n_episodes] * r.n_runs for r in recorders]),
+        curves=curves,
+        health=health,
+        draws=draws,
+        truths=truths,
+        experiences=Experiences(runs.statistics(), runs.layout),
+        warnings=problems,
+        why_regret_is_unknown=runs.why_regret_is_unknown,
+    )
+    agent = request.agent
+    return Result(record, agent.sampler if isinstance(agent, BayesianAgent) else None)

@@ -6,10 +6,7 @@ import numpy as np
 
 from bayes_rl.live.memory import Decision
 from bayes_rl.planning.tables import TIE_TOLERANCE
-from bayes_rl.storage.archive import Arrays
-
-_NUMBERS = ("is_due", "is_first", "row", "length", "steps_left", "shortfall", "tie_seed")
-_ARRAYS = ("policy", "action_values", "promised", "visits_left")
+from bayes_rl.storage.records import EpisodeRecord
 
 
 class Episode:
@@ -65,17 +62,15 @@ class Episode:
         settled, self.shortfall = self.shortfall, 0.0
         return settled
 
-    def saved(self) -> tuple[dict[str, Any], Arrays]:
-        present = (
-            [] if self.policy is None else [n for n in _ARRAYS if getattr(self, n) is not None]
-        )
-        return {n: getattr(self, n) for n in _NUMBERS}, {
-            f"episode/{n}": getattr(self, n) for n in present
-        }
+    def saved(self) -> EpisodeRecord:
+        place = self.is_due, self.is_first, self.row, self.length, self.steps_left
+        values = None if self.policy is None else self.action_values
+        plan = self.policy, values, self.promised, self.visits_left
+        return EpisodeRecord(*place, self.shortfall, self.tie_seed, *plan)
 
-    def restore(self, numbers: dict[str, Any], arrays: Arrays) -> None:
-        for name in _NUMBERS:
-            setattr(self, name, numbers[name])
-        self.policy, self._action_values, self.promised, self.visits_left = (
-            arrays.get(f"episode/{name}") for name in _ARRAYS
-        )
+    def restore(self, saved: EpisodeRecord) -> None:
+        self.is_due, self.is_first, self.row = saved.is_due, saved.is_first, saved.row
+        self.length, self.steps_left = saved.length, saved.steps_left
+        self.shortfall, self.tie_seed = saved.shortfall, saved.tie_seed
+        self.policy, self._action_values = saved.policy, saved.action_values
+        self.promised, self.visits_left = saved.promised, saved.visits_left

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import gymnasium
 
 from bayes_rl.envs.spaces import Numbering
-from bayes_rl.live.learner import Learner
+from bayes_rl.live.player import Player
 
 
 class Played(NamedTuple):
@@ -23,7 +23,7 @@ def numberings(env: gymnasium.Env) -> tuple[Numbering, Numbering]:
     return Numbering(env.observation_space, "observation"), Numbering(env.action_space, "action")
 
 
-def play(env: gymnasium.Env, learner: Learner, seed: int) -> Iterator[Played]:
+def play(env: gymnasium.Env, player: Player, seed: int) -> Iterator[Played]:
     """Steps without end. The environment resets when it stops, or at the learner's horizon."""
     states, actions = numberings(env)
     observation, info = env.reset(seed=seed)
@@ -31,12 +31,12 @@ def play(env: gymnasium.Env, learner: Learner, seed: int) -> Iterator[Played]:
         state, is_last = states.index(observation), False
         while not is_last:
             mask = actions.mask(info.get("action_mask"))
-            action = learner.act(state, mask)
+            action = player.act(state, mask)
             outcome: tuple[Any, ...] = env.step(actions.element(action))
             observation, reward, terminated, truncated, info = outcome
             next_state = states.index(observation)
-            learner.observe(state, action, reward, next_state, terminated, truncated)
-            is_last = learner._episode.is_first
+            player.observe(state, action, reward, next_state, terminated, truncated)
+            is_last = player.episode.is_first
             yield Played(
                 state,
                 action,

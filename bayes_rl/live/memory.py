@@ -21,6 +21,7 @@ from bayes_rl.agents.driving import (
     observations,
 )
 from bayes_rl.core import slots
+from bayes_rl.core.experience import Experience, statistics_of, widest_row
 from bayes_rl.core.labels import Labels
 from bayes_rl.core.statistics import (
     Statistics,
@@ -95,8 +96,11 @@ class Memory:
         require_memory(n_bytes, "This learner", "Use fewer states, or a shorter horizon.")
         self.program, self.layout = program, layout
 
-    def restore(self, knowledge: Knowledge, most_successors: int) -> None:
-        self._lay_out(most_successors)
+    def restore(self, seen: Experience, agent_state: Any, most_successors: int) -> None:
+        self._lay_out(max(most_successors, slots.rounded_up(widest_row(seen))))
+        self._know(Knowledge(statistics_of(seen, self.layout, _FIRST_RAW_CAPACITY), agent_state))
+
+    def _know(self, knowledge: Knowledge) -> None:
         self.knowledge, self.n_steps = knowledge, int(knowledge.statistics.visits.sum())
         if self.layout.open_slots:
             successors = knowledge.statistics.successors
@@ -114,7 +118,7 @@ class Memory:
         if type(self.agent).update is not Agent.update:
             update = compiled(functools.partial(self.agent.update, self.program.task(self.allowed)))
             state = functools.reduce(update, batches(data, self.batch_size), state)
-        self.restore(Knowledge(statistics, state), self.program.most_successors)
+        self._know(Knowledge(statistics, state))
         if not _admits(self.program, self.knowledge, self.bits):
             raise failure_of(self.agent, state, statistics, self.labels)
 
@@ -149,14 +153,17 @@ class Memory:
         self.knowledge, self.n_steps, self.pending = knowledge, self.n_steps + len(self.pending), []
 
     def flush(self) -> None:
-        self._make_room(self.pending)
-        self._commit(self._learned(self.pending))
+        self._commit(self.after(self.pending))
+
+    def after(self, steps: list[Step]) -> Knowledge:
+        """What it would know. It makes room for the steps, but does not keep them."""
+        self._make_room(steps)
+        return self._learned(steps)
 
     def with_pending(self, *more: Step) -> tuple["Memory", Knowledge]:
         """A scratch copy and what it would know. This memory stays as it was."""
         scratch = copy.copy(self)
-        scratch._make_room([*self.pending, *more])
-        return scratch, scratch._learned([*self.pending, *more])
+        return scratch, scratch.after([*self.pending, *more])
 
     def check(self, step: Step) -> None:
         """Raise the agent's error if it holds `step` to be impossible."""

@@ -1,24 +1,21 @@
-"""A learner as a file."""
+"""A player as a record to be saved, and back."""
 
 import dataclasses
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from bayes_rl.agents.base import Agent, check_is_agent
 from bayes_rl.agents.bayesian import BayesianAgent
 from bayes_rl.agents.built_in import BuiltInAgent
-from bayes_rl.core.labels import Labels
-from bayes_rl.live.memory import Knowledge
+from bayes_rl.core.experience import experience_in
+from bayes_rl.live.player import Player
 from bayes_rl.model.analysis import analyse
-from bayes_rl.model.saved_prior import check_same_prior, saved_signature, signature_of
+from bayes_rl.model.saved_prior import check_same_prior, record_of
+from bayes_rl.sampling.sampler import SamplerState
 from bayes_rl.storage import trees
-from bayes_rl.storage.archive import read_archive, write_archive
+from bayes_rl.storage.records import LearnerRecord
 from bayes_rl.support.errors import warn
-
-if TYPE_CHECKING:
-    from bayes_rl.live.learner import Learner
 
 
 def _arguments(agent: Agent) -> dict[str, str]:
@@ -28,69 +25,75 @@ def _arguments(agent: Agent) -> dict[str, str]:
     return {n: repr(getattr(agent, n)) for n in names if n not in ("prior", "method", "settings")}
 
 
-def save(learner: "Learner", path: str | Path) -> None:
-    memory, (episode, arrays) = learner._memory, learner._episode.saved()
-    signature = None if learner._model is None else signature_of(learner._model)
-    header = {
-        "agent": type(learner.agent).__name__,
-        "agent_arguments": _arguments(learner.agent),
-        "prior": signature and signature.header,
-        "horizon": learner.horizon,
-        "n_states": learner.n_states,
-        "n_actions": learner.n_actions,
-        "n_episodes": learner.n_episodes,
-        "estimated_regret": learner.estimated_regret,
-        "most_successors": memory.program.most_successors,
-        "labels": memory.labels.as_json(),
-        "exploration": learner._rng.bit_generator.state,
-        "episode": episode,
-    }
-    arrays |= trees.to_arrays("statistics", memory.knowledge.statistics)
-    arrays |= trees.to_arrays("agent", memory.knowledge.agent_state)
-    # Folding these in now would round the statistics differently from a learner that never saved.
-    arrays["pending"] = np.array(memory.pending, float).reshape(-1, 6)
-    arrays |= {"key": memory.bits, "allowed": memory.allowed, "has_mask": learner._has_mask}
-    write_archive(path, "learner", header, arrays | (signature.arrays if signature else {}))
+def record_of_player(player: Player) -> LearnerRecord:
+    memory, model = player.memory, player.model
+    return LearnerRecord(
+        agent_class=type(player.agent).__name__,
+        agent_arguments=_arguments(player.agent),
+        prior=None if model is None else record_of(model),
+        horizon=player.horizon,
+        labels=memory.labels,
+        experience=experience_in(memory.knowledge.statistics, memory.layout),
+        # Folding these in now would round the statistics differently from one that never saved.
+        pending=np.array(memory.pending, float).reshape(-1, 6),
+        allowed=memory.allowed,
+        has_mask=player.has_mask,
+        n_episodes=player.n_episodes,
+        estimated_regret=player.estimated_regret,
+        episode=player.episode.saved(),
+        key=memory.bits,
+        exploration=dict(player.rng.bit_generator.state),
+        most_successors=memory.program.most_successors,
+        methods={} if model is None else model.methods,
+        agent_state=trees.to_arrays(memory.knowledge.agent_state),
+    )
 
 
-def load(kind: type["Learner"], path: str | Path, agent: Agent) -> "Learner":
+def player_from(record: LearnerRecord, agent: Agent, source: str) -> Player:
+    _check_agent(record, agent, source)
+    n_states, n_actions = record.allowed.shape
+    player = Player(agent, horizon=record.horizon, n_states=n_states, n_actions=n_actions)
+    memory = player.memory
+    memory.restore(record.experience, _agent_state(record, player), record.most_successors)
+    memory.pending = [
+        (int(s), int(a), reward, int(reached), bool(ended), bool(first))
+        for s, a, reward, reached, ended, first in record.pending.tolist()
+    ]
+    memory.bits, memory.allowed, memory.labels = record.key, record.allowed, record.labels
+    player.has_mask, player.is_restricted = record.has_mask, bool(record.has_mask.any())
+    player.rng.bit_generator.state = record.exploration
+    player.episode.restore(record.episode)
+    player.n_episodes, player.estimated_regret = record.n_episodes, record.estimated_regret
+    return player
+
+
+def _check_agent(record: LearnerRecord, agent: Agent, source: str) -> None:
     check_is_agent(agent)
-    with read_archive(path, "learner") as (header, arrays):
-        if header["agent"] != type(agent).__name__:
-            raise ValueError(
-                f"{path} was saved with {header['agent']}, which does not match {agent.name}."
+    if record.agent_class != type(agent).__name__:
+        raise ValueError(
+            f"{source} was saved with {record.agent_class}, which does not match {agent.name}."
+        )
+    now, before = _arguments(agent), record.agent_arguments
+    for name in before.keys() & now.keys():
+        if before[name] != now[name]:
+            warn(
+                f"{source} was saved with {name}={before[name]}, and goes on with {now[name]}.",
+                UserWarning,
             )
-        now, before = _arguments(agent), header["agent_arguments"]
-        for name in before.keys() & now.keys():
-            if before[name] != now[name]:
-                warn(
-                    f"{path} was saved with {name}={before[name]}, and goes on with {now[name]}.",
-                    UserWarning,
-                )
-        sizes = {name: header[name] for name in ("horizon", "n_states", "n_actions")}
-        if isinstance(agent, BayesianAgent):
-            model = analyse(agent.prior_for(sizes["n_states"], sizes["n_actions"]), agent.method)
-            check_same_prior(model, saved_signature(header["prior"], arrays))
-        learner = kind(agent, **sizes)
-        memory = learner._memory
-        state = trees.like(memory.knowledge.agent_state, "agent", arrays)
-        memory.restore(
-            Knowledge(trees.statistics_from("statistics", arrays), state), header["most_successors"]
-        )
-        memory.pending = [
-            (int(s), int(a), reward, int(reached), bool(ended), bool(first))
-            for s, a, reward, reached, ended, first in arrays["pending"].tolist()
-        ]
-        memory.bits, memory.allowed = arrays["key"], arrays["allowed"]
-        memory.labels = Labels.from_json(header["labels"])
-        learner._has_mask, learner._is_restricted = (
-            arrays["has_mask"],
-            bool(arrays["has_mask"].any()),
-        )
-        learner._rng.bit_generator.state = header["exploration"]
-        learner._episode.restore(header["episode"], arrays)
-        learner.n_episodes, learner.estimated_regret = (
-            header["n_episodes"],
-            header["estimated_regret"],
-        )
-    return learner
+    if isinstance(agent, BayesianAgent) and record.prior is not None:
+        prior = agent.prior_for(*record.allowed.shape)
+        check_same_prior(analyse(prior, agent.method), record.prior)
+
+
+def _agent_state(record: LearnerRecord, player: Player) -> Any:
+    """The library's own state can be made again from the statistics. A user's cannot."""
+    fresh, saved = player.memory.knowledge.agent_state, record.agent_state
+    methods = {} if player.model is None else player.model.methods
+    is_ours = isinstance(player.agent, BuiltInAgent) and all(
+        getattr(type(player.agent), name).__module__.startswith("bayes_rl.")
+        for name in ("init", "update")
+    )
+    if is_ours:
+        return trees.restored(fresh, saved if methods == record.methods else {}, lambda _: True)
+    # A subclass of PSRL may keep its chains, or None where it now has none, inside its own state.
+    return trees.restored(fresh, saved, lambda node: node is None or isinstance(node, SamplerState))

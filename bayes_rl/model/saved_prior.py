@@ -1,21 +1,23 @@
 """Recognising a prior again in another process, on any version of JAX.
 
-A signature is what the prior does: its sites, and what it computes at a few recorded values.
+It is known by what it does: its sites, and what it computes at a few recorded values. How its
+sites are sampled plays no part, since that may change from one release to the next.
 """
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 
 from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.core.rewards import is_noisy
 from bayes_rl.model.analysis import Model
-from bayes_rl.storage.archive import Arrays
+from bayes_rl.storage.records import PriorRecord
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.runtime import computed_once
 from bayes_rl.tracing.traced_prior import Values
@@ -23,45 +25,37 @@ from bayes_rl.tracing.traced_prior import Values
 _PROBES = 8
 
 
-class Signature(NamedTuple):
-    """`header` is plain JSON. `arrays` holds the values of the sites that are not conjugate."""
-
-    header: dict[str, Any]
-    arrays: Arrays
+# A site of these families is known by its parameters unless it was probed. Files depend on this.
+_PARAMETERS = {
+    dist.Dirichlet: ("concentration",),
+    dist.Beta: ("concentration0", "concentration1"),
+    dist.Gamma: ("concentration", "rate"),
+    dist.InverseGamma: ("concentration", "rate"),
+    dist.Normal: ("loc", "scale"),
+}
 
 
 @functools.lru_cache(8)
-def signature_of(model: Model) -> Signature:
+def record_of(model: Model) -> PriorRecord:
     probes = {name: draws[:_PROBES] for name, draws in model.prior_draws.items()}
-    behaviour = {
-        name: x.tolist()
-        for name, x in computed_once(functools.partial(_behaviour, model), probes).items()
-    }
-    header = {"outline": _outline(model), "probed": list(probes), "behaviour": behaviour}
-    return Signature(header, {f"prior/{i}": values for i, values in enumerate(probes.values())})
+    behaviour = computed_once(functools.partial(_behaviour, model), probes)
+    return PriorRecord(_outline(model), probes, {name: x.tolist() for name, x in behaviour.items()})
 
 
-def saved_signature(header: dict[str, Any], arrays: Arrays) -> Signature:
-    return Signature(header, {n: a for n, a in arrays.items() if n.startswith("prior/")})
-
-
-def check_same_prior(model: Model, saved: Signature) -> None:
+def check_same_prior(model: Model, saved: PriorRecord) -> None:
     def mismatch(detail: str) -> PriorError:
         return PriorError(
             f"The prior does not match the one that was saved: {detail}. If it is made from data, "
             "as by scaled_to, make it from the same data as then."
         )
 
-    outline, before = _outline(model), saved.header["outline"]
+    outline, before = _outline(model), saved.outline
     for part in [*before, *outline]:
         if before.get(part) != outline.get(part):
             was, now = (each.get(part, "absent") for each in (before, outline))
             raise mismatch(f"{part} was {was}, and is now {now}")
-    probes = {name: saved.arrays[f"prior/{i}"] for i, name in enumerate(saved.header["probed"])}
-    behaviour, before = (
-        computed_once(functools.partial(_behaviour, model), probes),
-        saved.header["behaviour"],
-    )
+    behaviour = computed_once(functools.partial(_behaviour, model), saved.probes)
+    before = saved.behaviour
     for part in [*before, *behaviour]:
         if (
             part not in before
@@ -78,7 +72,7 @@ def _outline(model: Model) -> dict[str, str]:
         "its size": f"{model.n_states} states and {model.n_actions} actions",
         "the reward model": f"{rewards} {list(model.prior.reward_shape)}",
     } | {
-        f"site '{name}'": f"{site.family.__name__} {list(site.shape)} ({model.methods[name]})"
+        f"site '{name}'": f"{site.family.__name__} {list(site.shape)}"
         for name, site in model.prior.sites.items()
     }
 
@@ -94,18 +88,19 @@ def _checksum(array: Any) -> Array:
 
 def _behaviour(model: Model, probes: Values) -> dict[str, Array]:
     prior = model.prior
-    conjugate = {n: _pattern(s.shape, 7) for n, s in prior.sites.items() if n not in probes}
+    patterns = {n: _pattern(s.shape, 7) for n, s in prior.sites.items() if n not in probes}
+    by_parameters = [name for name in patterns if prior.sites[name].family in _PARAMETERS]
 
     def at_probe(values: Values) -> dict[str, Array]:
-        at = prior.evaluate_at(values | conjugate)
+        at = prior.evaluate_at(values | patterns)
         mdp = at.mdp
         parts = {
             f"the densities of site '{n}'": [x]
             for n, x in at.log_density.items()
-            if n not in conjugate
+            if n not in by_parameters
         }
-        for name in conjugate:
-            given = (at.parameters[name][key] for key in sorted(at.parameters[name]))
+        for name in by_parameters:
+            given = (at.parameters[name][key] for key in _PARAMETERS[prior.sites[name].family])
             parts[f"the parameters of site '{name}'"] = [
                 jnp.broadcast_to(x, prior.sites[name].shape) for x in given
             ]

@@ -2,27 +2,29 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 
-from bayes_rl.results.result import Result
-from bayes_rl.results.theory import regret_bound
 from bayes_rl.support.figures import as_text, axes_for, new_figure, save
 
 
-def plot_results(
-    results: Mapping[str, Result], path: str | Path | None, ax: Any, bound: bool
+class Curve(NamedTuple):
+    quantity: str
+    steps: np.ndarray
+    values: np.ndarray  # cumulative, [seed, point]
+
+
+def plot_curves(
+    curves: Mapping[str, Curve], path: str | Path | None, ax: Any, bound: np.ndarray | None
 ) -> Any:
-    """Results of one experiment: the same environment, horizon and length."""
-    first = next(iter(results.values()))
-    if bound and first.horizon is None:
-        raise ValueError("The bound is for runs with a horizon.")
-    ax, skipped = axes_for(path, ax), int(bound)  # logarithmic axes have no origin
-    for label, result in results.items():
-        steps = np.r_[0, result.steps][skipped:]
-        values = np.pad(result._headline[1], ((0, 0), (1, 0)))[:, skipped:]
+    from scipy import stats  # slow to import, and most runs are never plotted
+
+    first = next(iter(curves.values()))
+    ax, skipped = axes_for(path, ax), int(bound is not None)  # logarithmic axes have no origin
+    for label, curve in curves.items():
+        steps = np.r_[0, curve.steps][skipped:]
+        values = np.pad(curve.values, ((0, 0), (1, 0)))[:, skipped:]
         mean = values.mean(0)
         (line,) = ax.plot(steps, mean, label=as_text(label))
         if len(values) > 1:
@@ -30,11 +32,9 @@ def plot_results(
             ax.fill_between(
                 steps, mean - error, mean + error, color=line.get_color(), alpha=0.2, lw=0
             )
-    if bound and first.horizon is not None:
-        n_states, n_actions = first._statistics[0].visits.shape
-        heights = regret_bound(n_states, n_actions, first.horizon, first.steps)
-        ax.loglog(first.steps, heights, "k--", label="Theorem 1")
-    ax.set(xlabel="steps", ylabel=f"cumulative {first._headline[0]}")
+    if bound is not None:
+        ax.loglog(first.steps, bound, "k--", label="Theorem 1")
+    ax.set(xlabel="steps", ylabel=f"cumulative {first.quantity}")
     ax.margins(x=0)
     ax.legend(frameon=False)
     save(ax.figure, path)
@@ -45,6 +45,8 @@ def plot_ranks(
     ranks: Mapping[str, np.ndarray], n_ranks: int, title: str, path: str | Path | None
 ) -> Any:
     """A histogram for each set of ranks, over the band that holds 99% of a uniform one's bars."""
+    from scipy import stats
+
     n_columns = min(len(ranks), 3)
     n_rows = -(-len(ranks) // n_columns)
     figure = new_figure(path, (max(3.2 * n_columns, 6.4), 2.1 * n_rows + 0.6))

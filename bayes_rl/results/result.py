@@ -1,19 +1,24 @@
 """`Result`: what came of running an agent over several seeds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayes_rl.agents.base import Agent
-from bayes_rl.core.statistics import Statistics
-from bayes_rl.model.saved_prior import Signature
+from bayes_rl.agents.base import Agent, Task, check_is_agent
+from bayes_rl.agents.bayesian import BayesianAgent
+from bayes_rl.core.experience import statistics_of, termination_of, widest_row
+from bayes_rl.core.slots import rounded_up
+from bayes_rl.model.saved_prior import check_same_prior, record_of
 from bayes_rl.posterior.fitting import sample_posterior
 from bayes_rl.posterior.posterior import Posterior
-from bayes_rl.runner.recorder import stack_runs
+from bayes_rl.results.plots import Curve, plot_curves
+from bayes_rl.results.theory import regret_bound
 from bayes_rl.sampling.sampler import Sampler
 from bayes_rl.sampling.settings import SamplerSettings
+from bayes_rl.storage.entries import read_result, write_result
+from bayes_rl.storage.records import ResultRecord
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.phrases import counted
 
@@ -42,27 +47,13 @@ class Result:
         warnings: what was wrong with the run, if anything.
     """
 
-    def __init__(
-        self,
-        *,
-        agent_name: str,
-        horizon: int | None,
-        steps: np.ndarray,
-        curves: dict[str, np.ndarray],
-        n_episodes: np.ndarray,
-        draws: dict[str, np.ndarray],
-        truths: dict[str, np.ndarray],
-        health: dict[str, np.ndarray],
-        statistics: list[Statistics],
-        sampler: Sampler | None,
-    ) -> None:
-        self.agent_name, self.horizon, self.steps = agent_name, horizon, steps
-        self.n_episodes, self.draws, self.truths = n_episodes, draws, truths
-        self._curves, self._health = curves, health
-        self._statistics, self._sampler = statistics, sampler
-        self._signature: Signature | None = None  # of the prior, if this came from a file
-        self.why_regret_is_unknown: str | None = None
-        self.warnings: list[str] = []
+    def __init__(self, record: ResultRecord, sampler: Sampler | None = None) -> None:
+        self._record, self._sampler = record, sampler
+        self._curves, self._health = record.curves, record.health
+        self.agent_name, self.horizon, self.steps = record.agent_name, record.horizon, record.steps
+        self.n_states, self.n_actions = record.sizes
+        self.n_episodes, self.draws, self.truths = record.n_episodes, record.draws, record.truths
+        self.why_regret_is_unknown, self.warnings = record.why_regret_is_unknown, record.warnings
 
     @property
     def regret(self) -> Any:
@@ -120,15 +111,16 @@ class Result:
         settings: SamplerSettings | None = None,
     ) -> Posterior:
         """The posterior at the end of run `i`, from fresh chains."""
-        if self._sampler is None and self._signature is not None:
+        if self._sampler is None and self._record.prior is not None:
             raise ValueError("A posterior needs the prior again: Result.load(path, agent).")
         if self._sampler is None:
             raise ValueError(f"{self.agent_name} has no prior, so it has no posterior.")
-        n_runs = len(self._statistics)
+        n_runs = len(self._record.experiences)
         if whole_number("i", i, least=-n_runs) >= n_runs:
             raise ValueError(f"There is no run {i}: they are numbered from 0 to {n_runs - 1}.")
-        sampler = self._sampler.for_fit(settings)
-        return sample_posterior(sampler, self._statistics[int(i)], (chains, draws), seed)
+        sampler, seen = self._sampler.for_fit(settings), self._record.experiences[int(i)]
+        layout = sampler.model.layout(termination_of(seen), rounded_up(widest_row(seen)))
+        return sample_posterior(sampler, statistics_of(seen, layout), (chains, draws), seed)
 
     def plot(self, path: str | Path | None = None, *, ax: Any = None, bound: bool = False) -> Any:
         """Mean regret over time with a 95% band, on Matplotlib axes that it returns.
@@ -137,14 +129,7 @@ class Result:
             path: save the figure there.
             bound: add `regret_bound`, on logarithmic axes.
         """
-        from bayes_rl.results.plots import plot_results
-
         return plot_results({self.agent_name: self}, path, ax, bound)
-
-    @property
-    def _headline(self) -> tuple[str, np.ndarray]:
-        """The curve that the run is judged by, and its name."""
-        return ("reward", self.reward) if self.regret is None else ("regret", self.regret)
 
     @property
     def _regret_in_words(self) -> str:
@@ -154,16 +139,20 @@ class Result:
 
     def save(self, path: str | Path) -> None:
         """Write the result, atomically."""
-        from bayes_rl.results import record
-
-        record.save(self, path)
+        record = self._record._replace(
+            agent_name=self.agent_name,
+            draws=self.draws,
+            truths=self.truths,
+            warnings=self.warnings,
+            prior=record_of(self._sampler.model) if self._sampler else self._record.prior,
+        )
+        write_result(path, record)
 
     @staticmethod
     def load(path: str | Path, agent: Agent | None = None) -> "Result":
         """A saved result. Only `posterior` needs the `agent`, for its prior."""
-        from bayes_rl.results import record
-
-        return record.load(path, agent)
+        record = read_result(path)
+        return Result(record, sampler_for(record, agent))
 
     def summary(self) -> str:
         """The totals with their standard errors, and the sampler's health, as text."""
@@ -189,32 +178,34 @@ class Result:
         return f"Result({self.agent_name}, {size}, regret {self._regret_in_words})"
 
 
-def joined(parts: Sequence[Result]) -> Result:
-    """Results of one experiment on successive seeds, as one."""
-    first, starts = parts[0], np.cumsum([0, *(len(part.reward) for part in parts)])
+def sampler_for(record: ResultRecord, agent: Agent | None) -> Sampler | None:
+    """The agent's, once its prior is seen to be the one that was saved."""
+    if agent is not None:
+        check_is_agent(agent)
+    if not isinstance(agent, BayesianAgent) or record.prior is None:
+        return None
+    sampler = agent.prepare(Task(np.ones(record.sizes, bool), record.horizon)).sampler
+    check_same_prior(sampler.model, record.prior)
+    return sampler
 
-    def stacked(groups: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        shared = [name for name in groups[0] if all(name in group for group in groups)]
-        return {name: stack_runs([group[name] for group in groups]) for name in shared}
 
-    result = Result(
-        agent_name=first.agent_name,
-        horizon=first.horizon,
-        steps=first.steps,
-        curves=stacked([part._curves for part in parts]),
-        n_episodes=np.concatenate([part.n_episodes for part in parts]),
-        draws=stacked([part.draws for part in parts]),
-        truths=stacked([part.truths for part in parts]),
-        health=stacked([part._health for part in parts]),
-        statistics=[statistics for part in parts for statistics in part._statistics],
-        sampler=first._sampler,
+def headline(result: Result) -> Curve:
+    """The curve that a run is judged by."""
+    is_known = result.regret is not None
+    return Curve(
+        "regret" if is_known else "reward",
+        result.steps,
+        result.regret if is_known else result.reward,
     )
-    result.why_regret_is_unknown = next(
-        filter(None, (p.why_regret_is_unknown for p in parts)), None
-    )
-    result.warnings = [
-        f"Counting seeds from {start}: {problem}"
-        for start, part in zip(starts, parts, strict=False)
-        for problem in part.warnings
-    ]
-    return result
+
+
+def plot_results(
+    results: Mapping[str, Result], path: str | Path | None, ax: Any, bound: bool
+) -> Any:
+    """Results of one experiment: the same environment, horizon and length."""
+    first, heights = next(iter(results.values())), None
+    if bound:
+        if first.horizon is None:
+            raise ValueError("The bound is for runs with a horizon.")
+        heights = regret_bound(first.n_states, first.n_actions, first.horizon, first.steps)
+    return plot_curves({name: headline(r) for name, r in results.items()}, path, ax, heights)

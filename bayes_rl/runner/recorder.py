@@ -53,14 +53,3 @@ class Recorder:
         if not self._by_episode:
             return {}, {}
         return jax.tree.map(lambda *parts: np.concatenate(parts).swapaxes(0, 1), *self._by_episode)
-
-
-def stack_runs(blocks: list[np.ndarray]) -> np.ndarray:
-    """Arrays `[run, ...]` joined. Those with fewer episodes are padded with NaN."""
-    if len({block.shape[1:] for block in blocks}) == 1:
-        return np.concatenate(blocks)
-    longest = max(block.shape[1] for block in blocks)
-    stacked = np.full((sum(map(len, blocks)), longest, *blocks[0].shape[2:]), np.nan)
-    for row, run in enumerate(run for block in blocks for run in block):
-        stacked[row, : len(run)] = run
-    return stacked

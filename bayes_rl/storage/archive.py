@@ -10,12 +10,11 @@ from typing import IO, Any
 
 import numpy as np
 
+from bayes_rl.storage.records import Arrays
 from bayes_rl.support.files import written_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = "header.json"
-
-Arrays = dict[str, np.ndarray]
 
 
 def write_archive(path: str | Path, kind: str, header: Mapping[str, Any], arrays: Arrays) -> None:
@@ -26,6 +25,8 @@ def write_archive(path: str | Path, kind: str, header: Mapping[str, Any], arrays
     ):
         archive.writestr(_HEADER, text)
         for name, array in arrays.items():
+            if array is None:
+                continue
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
@@ -54,6 +55,19 @@ def read_archive(path: str | Path, kind: str) -> Iterator[tuple[dict[str, Any], 
         yield header, arrays
     except KeyError as error:
         raise ValueError(f"{damaged}: it has no entry {error}.") from None
+
+
+def under(prefix: str, arrays: Arrays) -> Arrays:
+    """The arrays whose names begin with `prefix`, by the rest of their names."""
+    return {name[len(prefix) :]: a for name, a in arrays.items() if name.startswith(prefix)}
+
+
+def by_run(prefix: str, arrays: Arrays) -> dict[int, Arrays]:
+    runs: dict[int, Arrays] = {}
+    for path, array in under(prefix, arrays).items():
+        run, _, name = path.partition("/")
+        runs.setdefault(int(run), {})[name] = array
+    return runs
 
 
 class _RefusedError(Exception):

@@ -15,8 +15,10 @@ from tqdm.auto import tqdm
 from bayes_rl.agents.base import Agent
 from bayes_rl.agents.bayesian import BayesianAgent
 from bayes_rl.experiments.comparison import describe, named_agents
-from bayes_rl.results.result import Result, joined
+from bayes_rl.results.joining import joined
+from bayes_rl.results.result import Result, headline, sampler_for
 from bayes_rl.runner.request import checked_request
+from bayes_rl.storage.entries import read_result
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.errors import SweepWarning, TooLargeError, warn
 from bayes_rl.support.files import written_atomically
@@ -55,7 +57,7 @@ class Sweep:
     def table(self) -> pd.DataFrame:
         """By cell, total regret; or total reward, where `quantity` says so."""
         rows = [
-            {"quantity": result._headline[0]} | describe(result._headline[1][:, -1])
+            {"quantity": headline(result).quantity} | describe(headline(result).values[:, -1])
             for result in self.results.values()
         ]
         return pd.DataFrame(rows, pd.MultiIndex.from_tuples(list(self.results), names=Cell._fields))
@@ -143,7 +145,8 @@ def sweep(
             if reasons := [errors[path] for path in own if path in errors]:
                 failures[cell] = reasons[0]
             else:
-                results[cell] = joined([Result.load(path, cells[cell]) for path in own])
+                record = joined([read_result(path) for path in own])
+                results[cell] = Result(record, sampler_for(record, cells[cell]))
 
     for cell, result in results.items():
         for problem in result.warnings[:1]:
@@ -203,7 +206,7 @@ def _plan_cell(
 
 def _is_whole(path: Path) -> bool:
     try:
-        Result.load(path)
+        read_result(path)
     except (ValueError, OSError):
         return False
     return True

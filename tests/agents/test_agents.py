@@ -56,7 +56,7 @@ def test_boss_plans_in_the_merged_mdp():
 def test_boss_with_mcmc_draws_again_only_when_a_pair_becomes_known():
     agent = brl.BOSS(model_file("tied_slip_chain"), known_after=4)
     result = brl.run(brl.envs.chain(), agent, steps=3000)
-    known = (result._statistics[0].visits >= 4).sum()
+    known = (result._record.experiences.statistics[0].visits >= 4).sum()
     assert result.n_episodes[0] == known + 1
     assert result.total_regret[0] < 0.2 * 3000 * 3.6768
 
@@ -68,7 +68,7 @@ def test_greedy_averages_over_sites_that_are_not_conjugate():
 
     # A single draw would prefer the second arm half the time; the mean of 16, once in 500.
     result = brl.run(bandit(np.array([[2.0, 0.5]])), brl.Greedy(prior), horizon=1, episodes=40)
-    assert result._statistics[0].visits[0, 0] >= 37
+    assert result._record.experiences.statistics[0].visits[0, 0] >= 37
 
 
 @pytest.mark.parametrize("horizon", [4, None])
@@ -107,7 +107,7 @@ def test_regret_without_resets_agrees_with_the_reference_and_the_definition():
     result = brl.run(RIVER, brl.PSRL(), steps=10_000, seeds=100, record="reward_mean")
     regret = result.total_regret
     assert abs(regret.mean() - 99) < 3 * np.hypot(10, regret.std() / 10)
-    visits = np.array([statistics.visits for statistics in result._statistics])
+    visits = np.array([statistics.visits for statistics in result._record.experiences.statistics])
     np.testing.assert_allclose(regret, 4286.2243 - (visits * RIVER.rewards).sum((1, 2)), atol=1e-3)
     assert (np.isfinite(result.draws["reward_mean"][..., 0, 0]).sum(1) == result.n_episodes).all()
 

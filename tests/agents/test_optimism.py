@@ -121,6 +121,6 @@ def test_confidence_widths_use_the_time_step():
 def test_rewards_are_never_clipped():
     env = brl.MDP(np.ones((1, 2, 1)), [[2.0, 3.0]])
     result = brl.run(env, brl.UCRL2(), horizon=1, episodes=3000)
-    assert result._statistics[0].visits[0, 1] > 2800
+    assert result._record.experiences.statistics[0].visits[0, 1] > 2800
     with pytest.raises(ValueError, match=r"outside UCRL2's reward_range of \(0.0, 1.0\)"):
         brl.run(env, brl.UCRL2(reward_range=(0, 1)), horizon=1, episodes=10)

@@ -62,7 +62,9 @@ def test_a_run_with_a_handwritten_prior_counts_every_step_without_dense_tables()
         return brl.MDP(rows, priors.normal_gamma_rewards(n, 2)())
 
     env = brl.envs.river_swim(n)
-    statistics = brl.run(env, brl.PSRL(prior), horizon=20, episodes=30)._statistics[0]
+    statistics = brl.run(
+        env, brl.PSRL(prior), horizon=20, episodes=30
+    )._record.experiences.statistics[0]
     assert statistics.counts.shape == (n, 2, 3) and statistics.counts.sum() == 600
     state, _, _ = seen = np.nonzero(statistics.counts)
     assert np.abs(statistics.successors[seen] - state).max() == 1
@@ -76,10 +78,10 @@ def test_a_learner_makes_room_for_new_successors(tmp_path):
         for successor in successors:
             learner.observe(0, 0, 0.0, successor)
         learner.observe(1, 0, 0.0, 1, truncated=True)
-        learner._memory.flush()
+        learner._player.memory.flush()
         learner.save(tmp_path / "learner")
         learner = brl.Learner.load(tmp_path / "learner", brl.PSRL(prior))
-        widths.append(learner._memory.layout.count_shape[-1])
+        widths.append(learner._player.memory.layout.count_shape[-1])
     assert widths == [8, S]
     exact = stats.beta(6 + 3 / S, 105 - 6 - 3 / S)
     mass = learner.posterior(draws=100).samples["transitions"][:, :, 0, 0, 3:6].sum(-1)

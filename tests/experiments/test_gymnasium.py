@@ -71,7 +71,9 @@ def test_exact_regret_with_offsets_masks_a_time_limit_and_endings_by_action(agen
     assert brl.envs.from_gymnasium(env).n_states == 3
     result = brl.run(env, agent, horizon=6, episodes=40, seeds=30)
     assert_sample_mean(result.total_regret + result.total_reward, 40 * (3 * 0.4 + 1))
-    assert all(statistics.visits[:, 2].sum() == 0 for statistics in result._statistics)
+    assert all(
+        statistics.visits[:, 2].sum() == 0 for statistics in result._record.experiences.statistics
+    )
 
 
 def test_regret_is_unknown_where_the_table_cannot_be_trusted():
@@ -95,7 +97,10 @@ def test_blackjack_has_rewards_but_no_regret(tmp_path):
     result = brl.run(gym.make("Blackjack-v1"), brl.PSRL(), horizon=5, episodes=30, seeds=2)
     assert "regret  unknown: the environment does not publish" in result.summary()
     assert result.plot().get_ylabel() == "cumulative reward"
-    assert all(statistics.arrivals[:, 1].sum() == 30 for statistics in result._statistics)
+    assert all(
+        statistics.arrivals[:, 1].sum() == 30
+        for statistics in result._record.experiences.statistics
+    )
     result.save(tmp_path / "result")
     assert brl.Result.load(tmp_path / "result").summary() == result.summary()
 

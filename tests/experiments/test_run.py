@@ -53,7 +53,7 @@ def test_rewards_received_agree_with_the_regret():
 
 
 def test_every_step_is_counted_the_last_of_each_episode_too():
-    statistics = paper_run()._statistics[0]
+    statistics = paper_run()._record.experiences.statistics[0]
     assert statistics.counts.sum() == statistics.reward_count.sum() == 2000
 
 
@@ -85,7 +85,9 @@ def test_curves_are_thinned():
 def test_ties_are_broken_at_random_among_allowed_actions():
     env = brl.MDP(np.ones((1, 4, 1)), np.ones((1, 4)), allowed=[[1, 1, 0, 1]])
     agent = brl.PSRL(lambda: bandit(np.ones((1, 4))))
-    visits = brl.run(env, agent, horizon=1, episodes=3000)._statistics[0].visits[0]
+    visits = (
+        brl.run(env, agent, horizon=1, episodes=3000)._record.experiences.statistics[0].visits[0]
+    )
     assert visits[2] == 0
     assert np.abs(visits[[0, 1, 3]] - 1000).max() < SIGMAS * np.sqrt(3000 * 2 / 9)
 
@@ -97,7 +99,9 @@ def test_termination_is_learned_and_nothing_is_earned_after_it():
     result = brl.run(env, brl.PSRL(), horizon=10, episodes=400, seeds=8)
     assert np.diff(result.reward).max() == 5.5
     assert np.diff(result.regret)[:, -100:].mean() < 0.1
-    assert all(statistics.visits[1].sum() == 0 for statistics in result._statistics)
+    assert all(
+        statistics.visits[1].sum() == 0 for statistics in result._record.experiences.statistics
+    )
 
 
 def test_sparse_transitions_a_random_start_and_noisy_rewards_by_transition():

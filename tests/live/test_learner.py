@@ -49,7 +49,7 @@ def test_it_starts_from_a_log_and_its_posterior_has_every_step():
     for _ in range(5000):
         learner.observe(1, 0, 0, 1)
     learner.observe(0, 0, 0, 1)
-    assert learner.n_steps == 5007 and len(learner._memory.pending) < 4096
+    assert learner.n_steps == 5007 and len(learner._player.memory.pending) < 4096
     assert_moments(learner.posterior().samples["transitions"][..., 0, 0, 1], 1 / 3, np.sqrt(2 / 90))
 
 

@@ -89,7 +89,7 @@ def test_the_buffer_of_raw_rewards_grows_and_loses_nothing():
 
     env = bandit(jax.tree.map(np.asarray, contaminated(np.array([[0.0, 1.0]]))))
     result = brl.run(env, brl.PSRL(prior), horizon=100, steps=5000)
-    raw = result._statistics[0].raw_rewards
+    raw = result._record.experiences.statistics[0].raw_rewards
     assert (raw.size, len(raw.value)) == (5000, 8192)
     assert raw.value.sum() == pytest.approx(result.total_reward[0])
     assert_moments(raw.value[None, :5000], 1, np.sqrt(0.9 * 0.25 + 0.1 * 25))

@@ -134,7 +134,7 @@ def test_files_of_every_format_version_still_open(version):
         learner = brl.Learner.load(FIXTURES / f"v{version}" / f"{kind}.learner", agent_for(kind))
         assert (learner.n_steps, learner.n_episodes) == (107, 6)
         assert learner.policy.tolist() == expected[kind]["policy"]
-        counts = np.asarray(learner._memory.with_pending()[1].statistics.counts)
+        counts = np.asarray(learner._player.statistics().counts)
         assert counts.tolist() == expected[kind]["counts"]
         swim(learner, 0, 40)
         assert learner.n_episodes == 8

@@ -1,0 +1,70 @@
+"""What is saved, as plain data. `entries` fixes the names that it has in a file."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_rl.core.experience import Experience
+from bayes_rl.core.labels import Labels
+
+Arrays = dict[str, np.ndarray]
+
+
+class PriorRecord(NamedTuple):
+    """Enough to know a prior again: its sites, and what it computes at a few of their values."""
+
+    outline: dict[str, str]
+    probes: Arrays
+    behaviour: dict[str, Any]
+
+
+class ResultRecord(NamedTuple):
+    agent_name: str
+    horizon: int | None
+    sizes: tuple[int, int]  # the numbers of states and of actions
+    steps: np.ndarray
+    n_episodes: np.ndarray
+    curves: Arrays
+    health: Arrays
+    draws: Arrays
+    truths: Arrays
+    experiences: Sequence[Experience]  # of each run
+    warnings: list[str]
+    why_regret_is_unknown: str | None = None
+    prior: PriorRecord | None = None
+
+
+class EpisodeRecord(NamedTuple):
+    is_due: bool
+    is_first: bool
+    row: int
+    length: int
+    steps_left: int
+    shortfall: float
+    tie_seed: list[int]
+    policy: np.ndarray | None
+    action_values: np.ndarray | None
+    promised: np.ndarray | None
+    visits_left: np.ndarray | None
+
+
+class LearnerRecord(NamedTuple):
+    agent_class: str
+    agent_arguments: dict[str, str]
+    prior: PriorRecord | None
+    horizon: int | None
+    labels: Labels
+    experience: Experience
+    pending: np.ndarray  # [step, 6]: state, action, reward, next state, terminated, first
+    allowed: np.ndarray
+    has_mask: np.ndarray
+    n_episodes: int
+    estimated_regret: float
+    episode: EpisodeRecord
+    key: np.ndarray
+    exploration: dict[str, Any]  # the state of NumPy's generator
+    # The rest only lets a learner go on exactly. What no longer fits is made afresh.
+    most_successors: int
+    methods: dict[str, str]
+    agent_state: Arrays
