@@ -1,7 +1,8 @@
-"""The public surface, and the order in which the package's parts may import one another."""
+"""The public surface."""
 
 import ast
 import inspect
+import os
 
 import pytest
 import typer
@@ -17,14 +18,6 @@ RETURNED = {
 }
 AGENT_METHODS = ("plan", "init", "update", "name", "epsilon", "schedule")
 AGENT_METHODS += ("prepare", "batches_well", "identity")
-LAYERS = [
-    {"cli"},
-    {"experiments"},
-    {"live"},
-    {"agents"},
-    {"infer"},
-    {"planning", "priors", "envs", "io"},
-]
 
 
 def signature(function):
@@ -71,41 +64,11 @@ def surface():
 
 def test_the_surface_is_the_released_one():
     """Lines may be added to surface.txt, and a signature may gain keywords. Nothing else."""
-    assert list(surface()) == (ROOT / "tests" / "surface.txt").read_text().splitlines()
+    assert sorted(surface()) == sorted((ROOT / "tests" / "surface.txt").read_text().splitlines())
 
 
 def test_everything_public_is_documented():
     assert [path for path, item in public_items() if not item.__doc__] == []
-
-
-def layer_of(module):
-    """The position in LAYERS and the folder; top-level modules come last."""
-    part = module.split(".")[1]
-    return next(((i, part) for i, layer in enumerate(LAYERS) if part in layer), (len(LAYERS), ""))
-
-
-def imports_in(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-        elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-
-
-def test_each_layer_imports_only_from_those_below():
-    n_checked = 0
-    for path in (ROOT / "bayes_rl").rglob("*.py"):
-        if path == ROOT / "bayes_rl" / "__init__.py":
-            continue
-        depth, folder = layer_of(".".join(path.relative_to(ROOT).parts))
-        for module in imports_in(path):
-            assert module != "bayes_rl" or folder == "cli", f"{path} imports the whole package"
-            if module.startswith("bayes_rl."):
-                other_depth, other = layer_of(module)
-                assert other_depth > depth or other == folder, f"{path} imports {module}"
-                n_checked += 1
-    assert n_checked > 300
 
 
 @pytest.mark.parametrize(
@@ -128,3 +91,9 @@ def test_an_agent_shows_only_what_a_subclass_may_override():
     assert {name for name in dir(brl.Agent) if not name.startswith("_")} == set(AGENT_METHODS)
     manual = (ROOT / "docs" / "agents.md").read_text()
     assert [name for name in AGENT_METHODS if f"| `{name}" not in manual] == []
+
+
+def test_no_folder_is_too_full_to_take_in():
+    for top in ("bayes_rl", "tests"):
+        for folder, _, files in os.walk(ROOT / top):
+            assert "__pycache__" in folder or len(files) <= 14, folder

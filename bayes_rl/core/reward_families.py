@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import betaln, gammaln
 
 # Saved files hold the means of these under their names, so a name never changes its meaning.
-FEATURES: dict[str, Callable[[Array], Array]] = {
+FEATURES: dict[str, Callable[[Any], Array]] = {
     "log": jnp.log,
     "log_squared": lambda reward: jnp.log(reward) ** 2,
     "log_complement": lambda reward: jnp.log1p(-reward),

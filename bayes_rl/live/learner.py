@@ -43,8 +43,11 @@ class Learner:
         n_actions: int | None = None,
         data: Transitions | None = None,
     ) -> None:
-        sizes = {"n_states": n_states, "n_actions": n_actions}
-        self._adopt(Player(agent, horizon=horizon, seed=seed, data=data, **sizes))
+        self._adopt(
+            Player(
+                agent, horizon=horizon, seed=seed, n_states=n_states, n_actions=n_actions, data=data
+            )
+        )
 
     def _adopt(self, player: Player) -> None:
         self._player, self.agent, self.horizon = player, player.agent, player.horizon

@@ -78,7 +78,7 @@ def write_learner(path: str | Path, record: LearnerRecord) -> None:
 
 def read_learner(path: str | Path) -> LearnerRecord:
     with _current(path, "learner") as (header, arrays):
-        plan = {field: arrays.get(name) for name, field in _EPISODE_ARRAYS.items()}
+        plan: dict[str, Any] = {field: arrays.get(name) for name, field in _EPISODE_ARRAYS.items()}
         return LearnerRecord(
             prior=_prior(header, arrays),
             labels=Labels.from_json(header["labels"]),
@@ -105,7 +105,7 @@ def write_result(path: str | Path, record: ResultRecord) -> None:
 
 def read_result(path: str | Path) -> ResultRecord:
     with _current(path, "result") as (header, arrays):
-        groups = {
+        groups: dict[str, Any] = {
             field: {name: arrays[f"{group}/{i}"] for i, name in enumerate(header[group])}
             for group, field in _RESULT_GROUPS.items()
         }

@@ -7,7 +7,7 @@ from exact import assert_moments, bandit, bandit_log, log_of, midpoints, moments
 from scipy import stats
 
 import bayes_rl as brl
-from bayes_rl.core.reward_families import FAMILIES, Moments
+from bayes_rl.core.reward_families import FAMILIES, FEATURES, Moments
 from bayes_rl.support.runtime import in_float64
 
 EXAMPLES = {
@@ -34,7 +34,9 @@ def test_sufficient_statistics_give_numpyros_likelihood_ratios(family_type):
     assert family.is_possible is None or (
         family.is_possible(rewards).all() and not family.is_possible(-1.0)
     )
-    summary = Moments(rewards.mean(), rewards.var(), [f(rewards).mean() for f in family.features])
+    summary = Moments(
+        rewards.mean(), rewards.var(), [FEATURES[f](rewards).mean() for f in family.features]
+    )
     ratio = family.mean_log_density(one, summary) - family.mean_log_density(other, summary)
     assert float(ratio) == pytest.approx(
         float((one.log_prob(rewards) - other.log_prob(rewards)).mean()), 1e-10
