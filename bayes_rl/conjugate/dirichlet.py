@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
 
 from bayes_rl.conjugate.part import ConjugatePart
+from bayes_rl.conjugate.recognition import Copies, NotConjugateError, copies_of
+from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.support import variates
-from bayes_rl.tracing.traced_prior import Evaluation, Values
+from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values, sites_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,19 @@ class DirichletRows(ConjugatePart):
 
     # For each slot, the flat index of the first with its successor. None if none repeats.
     first_slot: np.ndarray | None = None
+
+    family, sets, reason = dist.Dirichlet, "transitions", "Dirichlet transitions"
+
+    @classmethod
+    def recognised(
+        cls, prior: TracedPrior, name: str, successors: np.ndarray | None
+    ) -> ConjugatePart:
+        transitions = prior.flows.mdp.transitions
+        if sites_in(successors_of(transitions)):
+            raise NotConjugateError("the successors are uncertain too")
+        copies = copies_of(prior, name, probabilities_of(transitions)[name], None)
+        first = None if successors is None else first_slots(successors)
+        return cls(name, copies, None if first is None else _first_elements(copies, first.ravel()))
 
     def _concentration(self, prior: Evaluation) -> Array:
         return jnp.broadcast_to(prior.parameters[self.site]["concentration"], self.copies.shape)
@@ -64,6 +80,26 @@ class DirichletRows(ConjugatePart):
         before, counts = self._merged(self._concentration(prior)), self.copies.total(data.counts)
         by_successor = _log_rising_factorial(before, counts).sum()
         return by_successor - _log_rising_factorial(before.sum(-1), counts.sum(-1)).sum()
+
+
+def _first_elements(copies: Copies, first_slot: np.ndarray) -> np.ndarray | None:
+    """For each element of a site, the first element that shares its successor.
+
+    The update holds if elements that share one are in one row of the site, and are used only there.
+    """
+    size, width = math.prod(copies.shape), copies.shape[-1]
+    source = np.arange(size) if copies.source is None else copies.source.ravel()
+    is_copy = source >= 0
+    is_shared = (np.bincount(first_slot) > 1)[first_slot] & np.isin(first_slot, first_slot[is_copy])
+    if not is_shared.any():
+        return None
+    own, first = source[is_shared], source[first_slot[is_shared]]
+    n_uses = np.bincount(source[is_copy], minlength=size)
+    if (own < 0).any() or (own // width != first // width).any() or (n_uses[own] > 1).any():
+        raise NotConjugateError("a successor repeats in a row, so only a sum of entries is seen")
+    firsts = np.arange(size)
+    firsts[own] = first
+    return firsts.reshape(copies.shape)
 
 
 def _log_rising_factorial(start: Array, count: Array) -> Array:

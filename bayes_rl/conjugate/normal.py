@@ -1,63 +1,39 @@
-"""Exact updates for sites that set rewards."""
+"""A normal site that is the mean of normal rewards, alone or with their precision."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import betaln, gammaln
 
+from bayes_rl.conjugate.gamma_poisson import gamma_evidence
 from bayes_rl.conjugate.part import ConjugatePart
+from bayes_rl.conjugate.recognition import copies_in_rewards, uses_of
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.support import variates
-from bayes_rl.tracing.traced_prior import Evaluation, Values
+from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values
 
-
-class BetaBernoulli(ConjugatePart):
-    def _posterior(self, prior: Evaluation, data: Statistics) -> tuple[Array, Array]:
-        parameters = prior.parameters[self.site]
-        successes = jnp.round(data.reward_count * data.reward_mean)
-        return (
-            parameters["concentration1"] + self.copies.total(successes),
-            parameters["concentration0"] + self.copies.total(data.reward_count - successes),
-        )
-
-    def draw(self, key: Array, prior: Evaluation, data: Statistics) -> Values:
-        return {self.site: variates.beta(key, *self._posterior(prior, data))}
-
-    def mean(self, prior: Evaluation, data: Statistics) -> Values:
-        successes, failures = self._posterior(prior, data)
-        return {self.site: successes / (successes + failures)}
-
-    def log_marginal(self, prior: Evaluation, data: Statistics) -> Array:
-        parameters = prior.parameters[self.site]
-        before = betaln(parameters["concentration1"], parameters["concentration0"])
-        return (betaln(*self._posterior(prior, data)) - before).sum()
-
-
-class GammaPoisson(ConjugatePart):
-    def _posterior(self, prior: Evaluation, data: Statistics) -> tuple[Array, Array]:
-        parameters = prior.parameters[self.site]
-        return (
-            parameters["concentration"] + self.copies.total(data.reward_count * data.reward_mean),
-            parameters["rate"] + self.copies.total(data.reward_count),
-        )
-
-    def draw(self, key: Array, prior: Evaluation, data: Statistics) -> Values:
-        shape, rate = self._posterior(prior, data)
-        return {self.site: variates.gamma(key, shape) / rate}
-
-    def mean(self, prior: Evaluation, data: Statistics) -> Values:
-        shape, rate = self._posterior(prior, data)
-        return {self.site: shape / rate}
-
-    def log_marginal(self, prior: Evaluation, data: Statistics) -> Array:
-        return _gamma_evidence(prior.parameters[self.site], *self._posterior(prior, data))
+# The power of a precision, and of a variance, that gives a standard deviation.
+_SCALE_POWERS = {dist.Gamma: -0.5, dist.InverseGamma: 0.5}
 
 
 class NormalMean(ConjugatePart):
     """A normal mean under noise whose scale is known, or is sampled by MCMC."""
+
+    family, sets, reason = dist.Normal, "rewards", "normal mean of normal rewards"
+
+    @classmethod
+    def recognised(
+        cls, prior: TracedPrior, name: str, successors: np.ndarray | None
+    ) -> ConjugatePart:
+        copies = copies_in_rewards(prior, name, dist.Normal, "loc")
+        for noise in prior.flows.reward_parameters["scale"] if copies.source is None else ():
+            if _scales_mean_and_noise(prior, noise, name):
+                is_variance = prior.sites[noise].family is dist.InverseGamma
+                return NormalGamma(name, copies, noise, is_variance)
+        return cls(name, copies)
 
     def _posterior(self, prior: Evaluation, data: Statistics) -> tuple[Array, Array, Array, Array]:
         """The posterior mean and precision; and the evidence's two halves, by site element:
@@ -97,6 +73,8 @@ class NormalGamma(NormalMean):
     noise_site: str
     is_variance: bool
 
+    reason = "normal-gamma rewards"
+
     @property
     def sites(self) -> tuple[str, ...]:
         return self.noise_site, self.site
@@ -125,12 +103,19 @@ class NormalGamma(NormalMean):
     def log_marginal(self, prior: Evaluation, data: Statistics) -> Array:
         _, _, squares, log_factor = self._posterior(prior, data)
         shape, rate = self._precision(prior, data, squares)
-        return log_factor.sum() + _gamma_evidence(prior.parameters[self.noise_site], shape, rate)
+        return log_factor.sum() + gamma_evidence(prior.parameters[self.noise_site], shape, rate)
 
 
-def _gamma_evidence(before: dict[str, Any], shape: Array, rate: Array) -> Array:
-    def log_normaliser(shape: Array, rate: Array) -> Array:
-        return gammaln(shape) - shape * jnp.log(rate)
-
-    prior = log_normaliser(before["concentration"], before["rate"])
-    return (log_normaliser(shape, rate) - prior).sum()
+def _scales_mean_and_noise(prior: TracedPrior, noise: str, mean: str) -> bool:
+    """Whether both standard deviations are multiples of the one that `noise` stands for."""
+    site = prior.sites[noise]
+    if site.family not in _SCALE_POWERS or not site.is_plain:
+        return False
+    if uses_of(prior, noise) != [f"site '{mean}'", "rewards"]:
+        return False
+    return all(
+        noise not in parameters["loc"]
+        and noise in parameters["scale"]
+        and parameters["scale"][noise].power == _SCALE_POWERS[site.family]
+        for parameters in (prior.flows.parameters[mean], prior.flows.reward_parameters)
+    )

@@ -1,33 +1,14 @@
 """What every exact update has in common."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
-import jax
 import numpy as np
 from jax import Array
 
+from bayes_rl.conjugate.recognition import Copies
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.tracing.traced_prior import Evaluation, Values
-
-
-@dataclass(frozen=True, eq=False)
-class Copies:
-    """Which element of a site each cell of a table copies."""
-
-    shape: tuple[int, ...]  # of the site
-    source: np.ndarray | None = None  # flat site index by cell, -1 for none; None if one to one
-
-    def total(self, cells: Array) -> Array:
-        """For each element of the site, the sum over the cells that copy it."""
-        if self.source is None:
-            return cells.reshape(self.shape)
-        size = int(np.prod(self.shape))
-        return jax.ops.segment_sum(cells.ravel(), self.source.ravel(), size).reshape(self.shape)
-
-    def spread(self, elements: Array, cell_shape: tuple[int, ...]) -> Array:
-        if self.source is None:
-            return elements.reshape(cell_shape)
-        return elements.ravel()[self.source]
+from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +20,20 @@ class ConjugatePart:
 
     site: str
     copies: Copies
+
+    family: ClassVar[type]  # of the site
+    sets: ClassVar[str]  # "transitions" or "rewards"
+    reason: ClassVar[str]  # for `explain`
+
+    @classmethod
+    def recognised(
+        cls, prior: TracedPrior, name: str, successors: np.ndarray | None
+    ) -> "ConjugatePart":
+        """The part for a site of this family that sets only that, or else `NotConjugateError`.
+
+        `successors` are those of sparse transitions, if no site moves them.
+        """
+        raise NotImplementedError
 
     @property
     def sites(self) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.conjugate.dirichlet import DirichletRows, first_slots
+from bayes_rl.conjugate.dirichlet import first_slots
 from bayes_rl.conjugate.part import ConjugatePart
 from bayes_rl.core.mdp import dense, probabilities_of
 from bayes_rl.core.reward_families import FAMILIES, Moments, times_log
@@ -34,7 +34,7 @@ def likelihood_terms(
     """Every term, with the sites in `parts` integrated out."""
     flows = prior.flows.mdp
     integrated = {site for part in parts for site in part.sites}
-    moves = [part for part in parts if isinstance(part, DirichletRows)]
+    moves = [part for part in parts if part.sets == "transitions"]
     payers = [part for part in parts if part not in moves]
     terms = [_marginal_term(prior, part, part in payers) for part in parts]
     if (unowned := _unowned(moves)) is not None:
