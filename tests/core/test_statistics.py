@@ -1,9 +1,11 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import bayes_rl as brl
+from bayes_rl.core.experience import experience_in, statistics_of
 from bayes_rl.core.statistics import Layout, Steps, add_steps, empty_statistics
 from bayes_rl.core.summarise import summarise
 from bayes_rl.support.runtime import compiled
@@ -33,3 +35,22 @@ def test_counting_goes_on_past_float32():
         2**24 + 1,
         2**33 + 1,
     )
+
+
+def test_experience_moves_between_layouts_and_loses_nothing():
+    rng = np.random.default_rng(0)
+    state, action, reached = (
+        rng.integers(4, size=200),
+        rng.integers(2, size=200),
+        rng.integers(4, size=200),
+    )
+    data = brl.Transitions(state, action, rng.gamma(2, size=200), reached, rng.random(200) < 0.2)
+    raw = Layout(4, 2, open_slots=4, keeps_raw_rewards=True, termination="by_step")
+    seen = experience_in(summarise(raw, data), raw)
+    listed = np.broadcast_to([3, 3, 1, 0, 2], (4, 2, 5))
+    for changes in ({}, {"successors": listed}, {"reward_features": ("reciprocal", "log")}):
+        layout = Layout(4, 2, termination="by_step", **changes)
+        direct = summarise(layout, data)._replace(stray=np.zeros(5))
+        jax.tree.map(np.testing.assert_allclose, statistics_of(seen, layout), direct)
+    with pytest.raises(ValueError, match="more of the rewards"):
+        statistics_of(seen._replace(raw_rewards=None), raw)
