@@ -14,6 +14,7 @@ from bayes_rl.core.labels import NO_LABELS, Labels
 from bayes_rl.core.statistics import Layout, Statistics
 from bayes_rl.planning.tables import greedy
 from bayes_rl.support.generator import standard_key
+from bayes_rl.support.jaxprs.digest import is_trusted
 
 
 class Static:
@@ -47,6 +48,15 @@ def failure_of(
     return not_a_number(agent)
 
 
+def _key_for(agent: Agent, key: Array) -> Array:
+    """A user's code may call `jax.random.poisson`, also in a subclass of a built-in agent."""
+    return key if is_trusted(type(agent)) else standard_key(key)
+
+
+def first_state(agent: Agent, task: Task, key: Array) -> Any:
+    return agent.init(task, _key_for(agent, key))
+
+
 def decide(
     agent: Agent, task: Task, state: Any, statistics: Statistics, key: Array
 ) -> tuple[Any, Plan, Array]:
@@ -55,9 +65,7 @@ def decide(
     Without resets there is one row.
     """
     plan_key, tie_key = jax.random.split(key)
-    if not isinstance(agent, BuiltInAgent):
-        plan_key = standard_key(plan_key)
-    state, plan = agent.plan(task, state, statistics, plan_key)
+    state, plan = agent.plan(task, state, statistics, _key_for(agent, plan_key))
     shape = (task.horizon or 1, task.n_states, task.n_actions)
     if jnp.shape(plan.action_values) not in (shape, shape[1:]):
         raise ValueError(
@@ -81,6 +89,6 @@ def is_sound(plan: Plan) -> Array:
 def observations(plan: Plan, record: Sequence[str]) -> tuple[dict[str, Any], dict[str, Any], Any]:
     """The recorded draws, the sampler's health, and whether planning converged."""
     draws = {name: plan.draw.values[name] for name in record} if plan.draw else {}
-    names = ("moves", "acceptance", "divergences", "movement", "n_steps", "step_size")
+    names = ("moves", "acceptance", "divergences", "movement", "n_steps", "step_size", "stranded")
     health = {name: getattr(plan.health, name) for name in names} if plan.health else {}
     return draws, health, jnp.asarray(plan.has_converged)

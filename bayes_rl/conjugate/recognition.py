@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from bayes_rl.core.mdp import probabilities_of
-from bayes_rl.support.runtime import compiled
+from bayes_rl.support.compiling import computed_once
 from bayes_rl.tracing.dataflow import Flow
 from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, sites_in
 
@@ -68,14 +68,13 @@ def copies_of(prior: TracedPrior, name: str, flow: Flow, reward_parameter: str |
             return probabilities_of(evaluation.mdp.transitions)
         return evaluation.reward_parameters[reward_parameter]
 
-    @compiled
     def source() -> jax.Array:
         # Copies of numbered elements change sign with them; every other cell stays as it is.
         numbers = 1.0 + jnp.arange(np.prod(shape)).reshape(shape)
         plus, minus = (cells(prior.evaluate_at({name: sign * numbers})) for sign in (1, -1))
         return jnp.where((plus > 0) & (plus == -minus), plus - 1, -1).astype(int)
 
-    return Copies(shape, np.asarray(source()))
+    return Copies(shape, computed_once(source))
 
 
 def copies_in_rewards(prior: TracedPrior, name: str, family: type, parameter: str) -> Copies:

@@ -17,7 +17,7 @@ from bayes_rl.conjugate.part import ConjugatePart
 from bayes_rl.core.mdp import SparseTransitions, sparse_unchecked, successors_of
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.support import variates
-from bayes_rl.support.runtime import computed_once
+from bayes_rl.support.compiling import computed_once
 from bayes_rl.tracing.traced_prior import TracedPrior
 
 # The expected mass that the last atom takes in place of all later ones.

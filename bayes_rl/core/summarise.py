@@ -18,7 +18,8 @@ from bayes_rl.core.statistics import (
 )
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.support.capacity import require_memory
-from bayes_rl.support.runtime import compiled, to_numpy
+from bayes_rl.support.compiling import compiled
+from bayes_rl.support.runtime import to_numpy
 
 _add_steps = compiled(add_steps, static_argnums=0)
 

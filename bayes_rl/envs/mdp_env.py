@@ -11,9 +11,10 @@ from jax import Array
 from bayes_rl.core.mdp import MDP, probabilities_of, successors_of
 from bayes_rl.core.rewards import Rewards, is_noisy, mean_rewards, reward_cell, sample_rewards
 from bayes_rl.support.arguments import whole_number
+from bayes_rl.support.compiling import compiled
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.phrases import kind_of
-from bayes_rl.support.runtime import compiled, in_float64
+from bayes_rl.support.runtime import in_float64
 
 
 def environment_for(mdp: MDP, horizon: int | None) -> gymnasium.Env:

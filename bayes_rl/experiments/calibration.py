@@ -29,8 +29,9 @@ from bayes_rl.results.plots import plot_ranks
 from bayes_rl.runner.request import checked_request
 from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.support.arguments import number, whole_number
+from bayes_rl.support.compiling import compiled
 from bayes_rl.support.generator import key_bits
-from bayes_rl.support.runtime import compiled, in_float64, to_numpy
+from bayes_rl.support.runtime import in_float64, to_numpy
 from bayes_rl.tracing.execution import Prior
 from bayes_rl.tracing.traced_prior import Values
 

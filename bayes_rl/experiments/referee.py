@@ -13,7 +13,8 @@ from bayes_rl.planning.finite import finite_policy_values
 from bayes_rl.planning.solve import solve
 from bayes_rl.planning.tables import tables_of
 from bayes_rl.runner.world import compacted
-from bayes_rl.support.runtime import compiled, to_numpy
+from bayes_rl.support.compiling import compiled
+from bayes_rl.support.runtime import to_numpy
 
 _policy_values = compiled(finite_policy_values)
 

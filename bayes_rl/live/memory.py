@@ -16,6 +16,7 @@ from bayes_rl.agents.driving import (
     budget_of,
     decide,
     failure_of,
+    first_state,
     is_sound,
     layout_of,
     observations,
@@ -33,8 +34,9 @@ from bayes_rl.core.statistics import (
 from bayes_rl.core.summarise import batches, summarise
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.support.capacity import require_memory
+from bayes_rl.support.compiling import compiled
 from bayes_rl.support.generator import as_key
-from bayes_rl.support.runtime import compiled, keep_on_calling_thread, to_numpy
+from bayes_rl.support.runtime import keep_on_calling_thread, to_numpy
 
 # State, action, reward, next state, terminated, first.
 Step = tuple[int, int, float, int, bool, bool]
@@ -202,9 +204,11 @@ class Memory:
         )
 
 
-@functools.partial(compiled, static_argnums=0)
+@functools.partial(compiled, static_argnums=0, is_brief=True)
 def _start(program: _Program, allowed: Array, bits: Array) -> Any:
-    return program.agent.agent.init(program.task(allowed), jax.random.fold_in(as_key(bits), 0))
+    return first_state(
+        program.agent.agent, program.task(allowed), jax.random.fold_in(as_key(bits), 0)
+    )
 
 
 def _learning(program: _Program, allowed: Array, knowledge: Knowledge, batch: Array) -> Knowledge:

@@ -106,8 +106,10 @@ class Block:
         return Point(**{method: jnp.concatenate(vectors) for method, vectors in parts.items()})
 
     def scorer(self, data: Statistics) -> Scorer:
-        @jax.jit  # so that it is traced once, however many kernels call it
-        def score(point: Point, data: Statistics) -> Score:
+        # Traced once, however many kernels call it. Since it closes over traced data, JAX passes
+        # the prior's numbers in too, and priors that differ in those can share the program.
+        @jax.jit
+        def score(point: Point) -> Score:
             values, log_prior = self._values_and_jacobian(point)
             at = self.prior.evaluate_at(values)
             for name, method in self.methods.items():
@@ -128,7 +130,7 @@ class Block:
                 fit.conflicts + jnp.where(is_inside, 0, OUTSIDE_PRIOR),
             )
 
-        return lambda point: score(point, data)
+        return score
 
 
 def split_into_blocks(

@@ -16,9 +16,10 @@ from bayes_rl.sampling.draws import Draws
 from bayes_rl.sampling.sampler import Sampler
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.capacity import require_memory
+from bayes_rl.support.compiling import compiled
 from bayes_rl.support.errors import SamplerWarning, warn
 from bayes_rl.support.generator import as_key, key_bits
-from bayes_rl.support.runtime import compiled, in_float64, map_on_cores, to_numpy
+from bayes_rl.support.runtime import in_float64, map_on_cores, to_numpy
 
 # Chains advance this many draws a call, so that a fit can be interrupted between calls.
 _BATCH = 50
@@ -77,7 +78,7 @@ def _run_chains(
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, :n_draws], *batches)
 
 
-@functools.partial(compiled, static_argnums=0)
+@functools.partial(compiled, static_argnums=0, is_brief=True)
 def start_chains(sampler: Sampler, bits: Array) -> list[Chain]:
     state = sampler.init(as_key(bits))
     assert state is not None

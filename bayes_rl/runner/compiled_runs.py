@@ -63,7 +63,7 @@ class CompiledRuns:
         self._size = size = size if self._is_batched else 1
         n_bytes = 3 * n_runs * layout.n_bytes + 100 * min(n_cores(), n_runs) * size * self._entries
         require_memory(n_bytes, "This run", "Use fewer seeds, a shorter horizon or fewer states.")
-        self.program = engine.Program(
+        self.program = engine.Loop(
             agent=Static(self.agent),
             horizon=request.horizon,
             termination=task.termination,

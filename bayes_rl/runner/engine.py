@@ -13,17 +13,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayes_rl.agents.base import Task
-from bayes_rl.agents.driving import Static
+from bayes_rl.agents.driving import Static, first_state
 from bayes_rl.core.mdp import MDP
 from bayes_rl.core.statistics import Statistics, Termination
 from bayes_rl.runner import continuing, episodic
 from bayes_rl.runner.episodic import Progress, Report
 from bayes_rl.runner.world import World, world_of
+from bayes_rl.support.compiling import compiled
 from bayes_rl.support.generator import as_key
-from bayes_rl.support.runtime import compiled
 
 
-class Program(NamedTuple):
+class Loop(NamedTuple):
     """Everything about a run that compiled code depends on, bar shapes."""
 
     agent: Static
@@ -56,9 +56,9 @@ def _over_runs(function: Callable[..., Any], shares_world: bool, n_runs: int) ->
     return alone
 
 
-@functools.partial(compiled, static_argnums=0)
+@functools.partial(compiled, static_argnums=0, is_brief=True)
 def begin(
-    program: Program, truth: tuple[MDP, continuing.Goal | None], bits: Array, empty: Statistics
+    program: Loop, truth: tuple[MDP, continuing.Goal | None], bits: Array, empty: Statistics
 ) -> tuple[Setting, Progress]:
     """The setting and first state of a block of runs, one for each row of `bits`."""
 
@@ -70,7 +70,9 @@ def begin(
     def start(setting: Setting, bits: Array) -> Progress:
         agent_key, place_key = jax.random.split(jax.random.fold_in(as_key(bits), 0))
         place = None if program.horizon else continuing.first_place(*setting, place_key)
-        progress = Progress(empty, program.agent.agent.init(setting[0], agent_key), True, place)
+        progress = Progress(
+            empty, first_state(program.agent.agent, setting[0], agent_key), True, place
+        )
         # Weak types here would differ from those that the loop returns, and compile it twice.
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), progress)
 
@@ -80,7 +82,7 @@ def begin(
 
 @functools.partial(compiled, static_argnums=0)
 def advance(
-    program: Program, setting: Setting, progress: Progress, bits: Array, first: Array, count: Array
+    program: Loop, setting: Setting, progress: Progress, bits: Array, first: Array, count: Array
 ) -> tuple[Progress, Report]:
     """Run `count` stretches from number `first`, or until a plan is not sound.
 

@@ -19,8 +19,9 @@ from bayes_rl.sampling.chain import Health
 from bayes_rl.sampling.conflicts import failure
 from bayes_rl.sampling.sampler import Draw, Sampler
 from bayes_rl.support.capacity import n_cores, require_memory
+from bayes_rl.support.compiling import NO_FOLDING, compiled
 from bayes_rl.support.generator import as_key
-from bayes_rl.support.runtime import compiled, in_float64, map_on_cores
+from bayes_rl.support.runtime import in_float64, map_on_cores
 from bayes_rl.tracing.traced_prior import Values
 
 # Numbers in the draws that one call handles.
@@ -169,8 +170,7 @@ def _is_sound(key: Array, draw: Draw, data: Statistics, argument: None) -> Array
     return draw.is_valid & draw.is_possible
 
 
-# Folding a large prior's tables takes longer than all the draws do.
-@functools.partial(compiled, static_argnums=(0, 1), xla_disable_hlo_passes="constant_folding")
+@functools.partial(compiled, static_argnums=(0, 1), **NO_FOLDING)
 def _map_draws(
     sampler: Sampler,
     function: DrawFunction,

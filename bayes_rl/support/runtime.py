@@ -16,32 +16,30 @@ Item = TypeVar("Item")
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` with 64-bit JAX types, whatever the user's global flag says."""
+    """Run `function` with 64-bit JAX types and NumPy's promotion, whatever the user has set."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         with jax.enable_x64():
-            return function(*args, **kwargs)
+            if _is_lenient(jax.config):  # the usual case, and this is called for every plan
+                return function(*args, **kwargs)
+            with (
+                jax.numpy_rank_promotion("allow"),
+                jax.numpy_dtype_promotion("standard"),
+                jax.debug_nans(False),
+                jax.debug_infs(False),
+            ):
+                return function(*args, **kwargs)
 
     return wrapped
 
 
-def compiled(
-    function: Callable[..., T], static_argnums: int | tuple[int, ...] = (), **options: Any
-) -> Callable[..., T]:
-    """`jax.jit` for an entry point: one that is called from Python, not from traced code."""
-    # Cores are shared out by seed. Scheduling one seed's small operations across them too costs
-    # more in hand-overs than it gains.
-    options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-    return in_float64(jax.jit(function, static_argnums=static_argnums, compiler_options=options))
-
-
-def computed_once(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)` as NumPy arrays, compiled so that unused arrays are never built.
-
-    Folding constants gains nothing here, and takes minutes on a table made by `jnp.full`.
-    """
-    return to_numpy(compiled(function, xla_disable_hlo_passes="constant_folding")(*arguments))
+def _is_lenient(config: Any) -> bool:
+    return (
+        config.jax_numpy_rank_promotion == "allow"
+        and config.jax_numpy_dtype_promotion == "standard"
+        and not (config.jax_debug_nans or config.jax_debug_infs)
+    )
 
 
 def map_on_cores(function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
@@ -71,5 +69,8 @@ def keep_on_calling_thread(never: jax.Array) -> jax.Array:
     for that is global, but JAX also keeps a program that holds a callback, even one never reached.
     Such a program is left out of the compilation cache. `never` is a traced False.
     """
-    zero = np.float32(0)
-    return jax.lax.cond(never, lambda: jax.pure_callback(lambda: zero, zero), lambda: zero)
+    return jax.lax.cond(never, lambda: jax.pure_callback(_zero, _zero()), _zero)
+
+
+def _zero() -> np.float32:
+    return np.float32(0)

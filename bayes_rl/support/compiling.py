@@ -1,0 +1,134 @@
+"""Compiling programs, sharing them, and letting them go.
+
+`jax.jit` keeps each program for good, at megabytes and a hundred or more memory maps apiece. Here
+only the latest are kept. A program's arrays of floats are passed in rather than built in, so
+functions that trace to the same operations share one program, whatever their numbers.
+"""
+
+import functools
+import threading
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from bayes_rl.support.jaxprs.digest import digest_of
+from bayes_rl.support.jaxprs.program import equations_in, is_numpy, program_of, trace
+from bayes_rl.support.runtime import in_float64, to_numpy
+
+T = TypeVar("T")
+
+# A prior takes five to ten. A live learner's are in constant use, and so are never the oldest.
+MOST_KEPT = 128
+
+# Cores are shared out by seed. Scheduling one seed's small operations across them too costs more
+# in hand-overs than it gains.
+_ONE_CORE = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+# Folding the tables of a large prior takes minutes, and gains nothing in a program that runs once.
+NO_FOLDING = {"xla_disable_hlo_passes": "constant_folding"}
+_SMALL = 2**20  # numbers in a program's largest array
+
+
+class _Call(NamedTuple):
+    program: Callable[..., list[Any]]
+    numbers: list[Any]
+    outputs: Any
+
+
+_calls: OrderedDict[Any, _Call] = OrderedDict()
+_programs: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
+_tracing, _bookkeeping = threading.RLock(), threading.Lock()
+
+
+def compiled(
+    function: Callable[..., T], static_argnums: int | tuple[int, ...] = (), **options: Any
+) -> Callable[..., T]:
+    """`jax.jit` for an entry point: one that is called from Python, not from traced code.
+
+    The static arguments must come first. `is_brief=True` says that it runs for less time than it
+    takes to compile. Any other option goes to the compiler.
+    """
+    n_static = np.size(static_argnums)
+
+    @in_float64
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        static, (leaves, structure) = arguments[:n_static], jax.tree.flatten(arguments[n_static:])
+        key = call, static, structure, tuple(map(_signature, leaves))
+        if (found := _kept(key)) is None:
+            with _tracing:  # threads that start together would otherwise all trace it
+                found = _kept(key) or _keep(
+                    key, _prepare(function, static, arguments[n_static:], options)
+                )
+        return jax.tree.unflatten(found.outputs, found.program(*found.numbers, *leaves))
+
+    return call
+
+
+@in_float64
+def computed_once(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)` as NumPy arrays, compiled so that unused arrays are never built."""
+    program, numbers, outputs = _prepare(function, (), arguments, {"is_brief": True} | NO_FOLDING)
+    _keep(id(program), _Call(program, [], None))
+    return to_numpy(jax.tree.unflatten(outputs, program(*numbers, *jax.tree.leaves(arguments))))
+
+
+def _signature(leaf: Any) -> Any:
+    return (leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf)
+
+
+def _kept(key: Any) -> _Call | None:
+    with _bookkeeping:
+        if (found := _calls.get(key)) is not None:
+            _calls.move_to_end(key)
+        return found
+
+
+def _keep(key: Any, call: _Call) -> _Call:
+    with _bookkeeping:
+        _calls[key] = call
+        _calls.move_to_end(key)
+        while len(_calls) > MOST_KEPT:
+            _calls.popitem(last=False)
+    return call
+
+
+def _prepare(
+    function: Callable[..., Any], static: tuple[Any, ...], arguments: Any, options: dict[str, Any]
+) -> _Call:
+    traced, shapes = trace(functools.partial(function, *static), *arguments)
+    whole = program_of(traced, shapes)
+    is_number = [c.dtype == np.float64 for c in whole.constants]
+    numbers = [c for c, passed in zip(whole.constants, is_number, strict=True) if passed]
+    built_in = [None if passed else c for c, passed in zip(whole.constants, is_number, strict=True)]
+    code, options = whole.code, _ONE_CORE | options
+    if options.pop("is_brief", False) and _is_small(code.jaxpr):
+        options |= _least_effort()
+
+    def run(*inputs: Any) -> list[Any]:
+        given = iter(inputs)
+        return code.run(*(next(given) if c is None else c for c in built_in), *given)
+
+    run.__name__ = getattr(function, "__name__", "program")
+    program = jax.jit(run, compiler_options=options)
+    if (digest := digest_of([code.jaxpr, built_in, options], is_final=True)) is not None:
+        with _bookkeeping:
+            program = _programs.setdefault(digest, program)
+    return _Call(program, [jax.device_put(c) if is_numpy(c) else c for c in numbers], code.outputs)
+
+
+def _is_small(jaxpr: Any) -> bool:
+    sizes = (getattr(v.aval, "size", 0) for e in equations_in(jaxpr) for v in e.outvars)
+    return max(sizes, default=0) <= _SMALL
+
+
+def _least_effort() -> dict[str, Any]:
+    """Options under which a program compiles in less than half the time."""
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    # Later versions have only the newer, slower way of writing kernels.
+    return options | (
+        {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    )

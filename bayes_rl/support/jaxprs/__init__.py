@@ -1,0 +1,1 @@
+"""Traced JAX programs as data: to be frozen, compared and rewritten."""

@@ -1,0 +1,82 @@
+"""Calls back to Python, with 64-bit numbers.
+
+JAX may run a callback on a thread of its own, where 64-bit types are off, and would then round the
+arguments and refuse the results. So they cross as pairs of 32-bit words.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from bayes_rl.support.jaxprs.program import equations_in, trace
+
+
+def has_wide_callback(jaxpr: Any) -> bool:
+    return any(map(_is_wide_callback, equations_in(jaxpr)))
+
+
+def with_narrow_callbacks(item: Any) -> Any:
+    """A program, or an operation's parameter, with every such callback in it rewritten."""
+    if type(item) is tuple:
+        return tuple(map(with_narrow_callbacks, item))
+    if not hasattr(item, "eqns") or not has_wide_callback(item):
+        return item
+    jaxpr = getattr(item, "jaxpr", item)
+    rewritten = jaxpr.replace(eqns=[_rewritten(equation) for equation in jaxpr.eqns])
+    return rewritten if jaxpr is item else ClosedJaxpr(rewritten, item.consts)
+
+
+def _is_wide(aval: Any) -> bool:
+    return aval.dtype in (np.float64, np.int64, np.uint64)
+
+
+def _is_wide_callback(equation: JaxprEqn) -> bool:
+    atoms: list[Any] = [*equation.invars, *equation.outvars]
+    return equation.primitive.name == "pure_callback" and any(_is_wide(a.aval) for a in atoms)
+
+
+def _rewritten(equation: JaxprEqn) -> JaxprEqn:
+    if not _is_wide_callback(equation):
+        return equation.replace(
+            params={k: with_narrow_callbacks(v) for k, v in equation.params.items()}
+        )
+    callback, inputs = equation.params["callback"], [atom.aval for atom in equation.invars]
+    outputs = equation.params["result_avals"]
+
+    def on_host(*words: Any) -> list[np.ndarray]:
+        with jax.enable_x64():
+            arguments = (
+                jnp.asarray(_joined(w, aval)) for w, aval in zip(words, inputs, strict=True)
+            )
+            return [_words(r, aval) for r, aval in zip(callback(*arguments), outputs, strict=True)]
+
+    def on_device(*arguments: Array) -> list[Array]:
+        cast = jax.lax.bitcast_convert_type
+        words = (cast(x, np.uint32) if _is_wide(x) else x for x in arguments)
+        wanted = [
+            jax.ShapeDtypeStruct(
+                *(((*a.shape, 2), np.uint32) if _is_wide(a) else (a.shape, a.dtype))
+            )
+            for a in outputs
+        ]
+        results = jax.pure_callback(on_host, wanted, *words, vmap_method="sequential")
+        return [
+            cast(r, a.dtype) if _is_wide(a) else r for r, a in zip(results, outputs, strict=True)
+        ]
+
+    shapes = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in inputs)
+    (call,) = trace(jax.jit(on_device), *shapes)[0].eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _joined(words: Any, aval: Any) -> Any:
+    return np.ascontiguousarray(words).view(aval.dtype)[..., 0] if _is_wide(aval) else words
+
+
+def _words(result: Any, aval: Any) -> np.ndarray:
+    array = np.asarray(result, aval.dtype)
+    return np.ascontiguousarray(array[..., None]).view(np.uint32) if _is_wide(aval) else array

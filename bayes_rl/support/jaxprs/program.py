@@ -1,0 +1,143 @@
+"""A traced function, split into its code and the arrays that it closed over."""
+
+import functools
+import gc
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, check_jaxpr, jaxpr_as_fun
+
+from bayes_rl.support.errors import PriorError
+from bayes_rl.support.jaxprs.digest import digest_of
+
+
+class Code:
+    """A program without constants. Those with one digest are equal."""
+
+    def __init__(self, jaxpr: Jaxpr, outputs: Any) -> None:
+        self.jaxpr, self.outputs = jaxpr, outputs
+        self.run = jaxpr_as_fun(ClosedJaxpr(jaxpr, []))
+
+    @functools.cached_property
+    def digest(self) -> str | None:
+        return digest_of([self.jaxpr, self.outputs])
+
+    def __hash__(self) -> int:
+        return hash(self.digest or id(self))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and (self.digest or id(self)) == (other.digest or id(other))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Program:
+    constants: list[Any]
+    code: Code = field(metadata={"static": True})
+
+    def __call__(self, *arguments: Any) -> Any:
+        results = self.code.run(*self.constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self.code.outputs, results)
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, Any]:
+    """The function's program as it is now, and the shapes of its outputs."""
+    try:
+        return _checked_trace(function, arguments)
+    except (TypeError, ValueError) as error:
+        if not _mixes_widths(error):
+            raise
+    # While a program that was traced in 32 bits lives, JAX gives its rounded copy of a NumPy array
+    # to every other trace. Plain NumPyro leaves such programs in JAX's caches.
+    jax.clear_caches()
+    gc.collect()
+    try:
+        return _checked_trace(function, arguments)
+    except (TypeError, ValueError) as error:
+        if not _mixes_widths(error):
+            raise
+        raise PriorError(
+            f"{error} If a NumPy array that it reads is also in a program that you traced in 32 "
+            "bits and still hold, give it a copy of the array, or call numpyro.enable_x64() first."
+        ) from error
+
+
+def _checked_trace(function: Callable[..., Any], arguments: Any) -> tuple[ClosedJaxpr, Any]:
+    # JAX would reuse the trace of a function that it has seen, whatever that reads has become.
+    traced, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    if any(is_numpy(constant) and constant.dtype.itemsize == 4 for constant in traced.consts):
+        check_jaxpr(traced.jaxpr)
+    return traced, shapes
+
+
+def _mixes_widths(error: Exception) -> bool:
+    return bool(
+        re.search(r"(?s)(?=.*(float|int|\bf|\bi)32)(?=.*(float|int|\bf|\bi)64)", str(error))
+    )
+
+
+def program_of(traced: ClosedJaxpr, outputs: Any) -> Program:
+    """With its own copy of every array that the user could still change."""
+    constants = [np.array(c) if is_numpy(c) else c for c in traced.consts]
+    return Program(constants, Code(_open(traced.jaxpr), jax.tree.structure(outputs)))
+
+
+def with_numbers_apart(traced: ClosedJaxpr, outputs: Any) -> Program:
+    """As `program_of`, with its scalars in one more constant: an array, which `compiled` passes
+    in. Programs that differ only in their numbers then share their compiled code.
+    """
+    jaxpr, scalars = traced.jaxpr, dict[Var, float]()
+
+    def lifted(atom: Any) -> Any:
+        is_number = isinstance(atom, Literal) and atom.aval.shape == ()
+        if not (is_number and atom.aval.dtype == np.float64 and np.isfinite(atom.val)):
+            return atom
+        scalars[variable := Var(atom.aval)] = float(atom.val)
+        return variable
+
+    def with_variables(equation: JaxprEqn) -> JaxprEqn:
+        # A known exponent becomes a square root or a product, which is many times as fast.
+        n_lifted = 1 if "pow" in equation.params.get("name", equation.primitive.name) else None
+        operands = list(equation.invars)
+        operands[:n_lifted] = map(lifted, operands[:n_lifted])
+        return equation.replace(invars=operands)
+
+    equations, results = list(map(with_variables, jaxpr.eqns)), list(map(lifted, jaxpr.outvars))
+    numbers = np.array([*scalars.values(), 0.0])
+    head = trace(lambda vector: jnp.unstack(vector[:-1]) if scalars else (), numbers)[0].jaxpr
+    named = dict(zip(head.outvars, scalars, strict=True))
+    unpacking = [e.replace(outvars=[named.get(v, v) for v in e.outvars]) for e in head.eqns]
+    inputs = [*head.invars, *jaxpr.constvars, *jaxpr.invars]
+    whole = Jaxpr([], inputs, results, unpacking + equations, jaxpr.effects, _unnamed(jaxpr))
+    # As JAX's arrays, since a constant may be returned as it is, and then indexed by traced code.
+    constants = [
+        jax.device_put(np.array(c)) if is_numpy(c) else c for c in (numbers, *traced.consts)
+    ]
+    return Program(constants, Code(whole, jax.tree.structure(outputs)))
+
+
+def is_numpy(array: Any) -> bool:
+    return not isinstance(array, jax.Array) and hasattr(array, "__array__")
+
+
+def _open(jaxpr: Jaxpr) -> Jaxpr:
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    return Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, _unnamed(jaxpr))
+
+
+def _unnamed(jaxpr: Jaxpr) -> Any:
+    return jaxpr.debug_info.with_unknown_names()
+
+
+def equations_in(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """At any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for body in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(body, "eqns"):
+                yield from equations_in(body)
