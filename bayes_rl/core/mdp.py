@@ -6,10 +6,12 @@ import jax
 import numpy as np
 
 from bayes_rl.core import mdp_fields
+from bayes_rl.core.frozen_rewards import frozen
 from bayes_rl.core.mdp_fields import is_traced
-from bayes_rl.core.rewards import Rewards, base_distribution, is_noisy, reward_shape
+from bayes_rl.core.rewards import Rewards, family_name, is_noisy, reward_shape
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.phrases import counted
+from bayes_rl.support.runtime import in_float64
 
 
 class _Pytree:
@@ -155,13 +157,19 @@ class MDP(_Pytree):
     def __repr__(self) -> str:
         form = "sparse" if isinstance(self.transitions, SparseTransitions) else "dense"
         noisy = is_noisy(self.rewards)
-        rewards = type(base_distribution(self.rewards)).__name__ if noisy else "noise-free"
+        rewards = family_name(self.rewards) if noisy else "noise-free"
         size = f"{counted(self.n_states, 'state')}, {counted(self.n_actions, 'action')}"
         return f"MDP({size}, {form}, {rewards} rewards)"
 
 
 def replace_unchecked(mdp: MDP, **changes: Any) -> MDP:
     return MDP.tree_unflatten(None, [changes.get(f, getattr(mdp, f)) for f in MDP._fields])
+
+
+@in_float64
+def with_frozen_rewards(mdp: MDP) -> MDP:
+    """`mdp` as compiled code should take it."""
+    return replace_unchecked(mdp, rewards=frozen(mdp.rewards))
 
 
 def checked(mdp: MDP) -> MDP:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from bayes_rl.core.rewards import Rewards, base_distribution, is_noisy
+from bayes_rl.core.distributions import base_distribution
+from bayes_rl.core.rewards import Rewards, is_noisy
 from bayes_rl.support.arguments import first_true, place
 from bayes_rl.support.capacity import require_memory
 

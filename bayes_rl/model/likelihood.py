@@ -10,9 +10,10 @@ from jax import Array
 
 from bayes_rl.conjugate.dirichlet import first_slots
 from bayes_rl.conjugate.part import ConjugatePart
+from bayes_rl.core.distributions import base_distribution
 from bayes_rl.core.mdp import dense, probabilities_of
 from bayes_rl.core.reward_families import FAMILIES, Moments, times_log
-from bayes_rl.core.rewards import base_distribution, reward_log_prob
+from bayes_rl.core.rewards import reward_log_prob
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, sites_in
 

@@ -15,11 +15,11 @@ import numpyro.distributions as dist
 from jax import Array
 
 from bayes_rl.core.mdp import probabilities_of, successors_of
-from bayes_rl.core.rewards import is_noisy
+from bayes_rl.core.rewards import family_name, is_noisy
 from bayes_rl.model.analysis import Model
 from bayes_rl.storage.records import PriorRecord
+from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.errors import PriorError
-from bayes_rl.support.runtime import computed_once
 from bayes_rl.tracing.traced_prior import Values
 
 _PROBES = 8
@@ -66,8 +66,9 @@ def check_same_prior(model: Model, saved: PriorRecord) -> None:
 
 
 def _outline(model: Model) -> dict[str, str]:
-    family = model.prior.reward_family
-    rewards = family.__name__ if family else "noise-free"
+    rewards = (
+        family_name(model.prior.shapes.mdp.rewards) if model.prior.reward_family else "noise-free"
+    )
     return {
         "its size": f"{model.n_states} states and {model.n_actions} actions",
         "the reward model": f"{rewards} {list(model.prior.reward_shape)}",

@@ -8,14 +8,15 @@ import numpy as np
 from jax import Array
 
 from bayes_rl.core import mdp_fields
-from bayes_rl.core.mdp import MDP
+from bayes_rl.core.mdp import MDP, with_frozen_rewards
 from bayes_rl.planning import exact
 from bayes_rl.planning.finite import finite_action_values, finite_policy_values
 from bayes_rl.planning.tables import Tables, greedy, tables_of
 from bayes_rl.support.arguments import first_true, number, place, whole_number
 from bayes_rl.support.capacity import require_memory
+from bayes_rl.support.compiling import compiled
 from bayes_rl.support.phrases import kind_of
-from bayes_rl.support.runtime import compiled, to_numpy
+from bayes_rl.support.runtime import to_numpy
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ def _tables(mdp: MDP, horizon: int | None) -> Tables:
         raise ValueError(f"Expected an MDP, not {kind_of(mdp)}.")
     n_bytes = 24 * (horizon or 1) * mdp.n_states * mdp.n_actions
     require_memory(n_bytes, "A policy for this horizon", "Use a discount instead.")
-    return _tables_of(mdp)
+    return _tables_of(with_frozen_rewards(mdp))
 
 
 _tables_of = compiled(tables_of)

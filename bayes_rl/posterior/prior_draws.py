@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from bayes_rl.core.mdp import MDP, checked
+from bayes_rl.core.frozen_rewards import FrozenRewards, thawed
+from bayes_rl.core.mdp import MDP, checked, replace_unchecked
 from bayes_rl.core.statistics import Statistics, empty_statistics
 from bayes_rl.model.analysis import Model, analyse
 from bayes_rl.posterior.fresh_chains import advance_chains, fresh_draws, start_chains
@@ -17,9 +18,10 @@ from bayes_rl.sampling.draws import Draws
 from bayes_rl.sampling.sampler import Draw, Sampler
 from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.support.capacity import require_memory
+from bayes_rl.support.compiling import compiled
 from bayes_rl.support.errors import SamplerWarning, warn
 from bayes_rl.support.generator import as_key, key_bits
-from bayes_rl.support.runtime import compiled, in_float64, to_numpy
+from bayes_rl.support.runtime import in_float64, to_numpy
 from bayes_rl.tracing.execution import Prior
 from bayes_rl.tracing.simulation import Simulator
 from bayes_rl.tracing.traced_prior import Values
@@ -30,7 +32,11 @@ _STREAM = 3
 @in_float64
 def sample_mdp(prior: Prior, *, seed: int = 0) -> MDP:
     """One MDP from a prior: the true MDP of the first run in `run(prior, ..., seed=seed)`."""
-    return checked(draw_from_prior(analyse(prior), seed, [0])[0].mdp)
+    model = analyse(prior)
+    mdp = draw_from_prior(model, seed, [0])[0].mdp
+    if isinstance(mdp.rewards, FrozenRewards):
+        mdp = replace_unchecked(mdp, rewards=thawed(mdp.rewards, model.prior.reward_skeleton))
+    return checked(mdp)
 
 
 @in_float64

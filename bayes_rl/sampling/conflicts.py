@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from bayes_rl.core.labels import NO_LABELS, Labels
+from bayes_rl.core.rewards import family_name
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.model import proper_draws
 from bayes_rl.model.analysis import Model
 from bayes_rl.sampling.sampler import Sampler
 from bayes_rl.support.arguments import first_true
+from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.errors import ImpossibleDataError, PriorError
 from bayes_rl.support.generator import as_key, key_bits
-from bayes_rl.support.runtime import computed_once, in_float64, to_numpy
+from bayes_rl.support.runtime import in_float64, to_numpy
 from bayes_rl.tracing.traced_prior import Values
 
 
@@ -34,7 +36,7 @@ def _impossible_move(labels: Labels, state: int, action: int, next_state: int) -
 
 
 def _impossible_reward(model: Model, pair: str, reward: float) -> ValueError:
-    family = model.prior.reward_family.__name__.removesuffix("Probs")  # type: ignore[union-attr]
+    family = family_name(model.prior.shapes.mdp.rewards).removesuffix("Probs")
     return ImpossibleDataError(
         f"Taking {pair} paid {reward:g}, which the prior's {family} rewards call impossible. "
         "Use a reward distribution that covers it."
