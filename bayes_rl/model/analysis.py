@@ -21,17 +21,18 @@ from bayes_rl.model.likelihood import likelihood_terms, uses_rewards
 from bayes_rl.model.smoothness import why_not_smooth
 from bayes_rl.support.arguments import one_of
 from bayes_rl.support.capacity import require_memory
+from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key, key_bits
-from bayes_rl.support.runtime import computed_once, in_float64
-from bayes_rl.tracing.digest import Shapes, check_is_repeatable, fingerprint
+from bayes_rl.support.jaxprs.digest import digest_of, look_alike
+from bayes_rl.support.runtime import in_float64
 from bayes_rl.tracing.execution import Prior, check_is_prior
 from bayes_rl.tracing.simulation import Simulator
 from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values, sites_in
 
 METHODS = ("auto", "nuts", "mh")
-_CACHED_MODELS = 32
-_models: OrderedDict[tuple[str, str], "Model"] = OrderedDict()
+_CACHED_MODELS = 16
+_models: OrderedDict[tuple[str | None, str], "Model"] = OrderedDict()
 _lock = threading.RLock()
 
 
@@ -46,16 +47,32 @@ def analyse(prior: Prior, method: str = "auto") -> "Model":
     """The model of a prior. Priors that compute the same thing share one, and its compiled code."""
     one_of("method", method, METHODS)
     check_is_prior(prior)
-    with _lock:  # NumPyro's handlers are global, so only one thread may run a prior
-        digest, shapes = fingerprint(prior)
-        if (model := _models.pop((digest, method), None)) is None:
-            if fingerprint(prior)[0] != digest:
-                check_is_repeatable(prior)
-            model = Model(prior, shapes, method)
-        _models[digest, method] = model
+    traced = TracedPrior(prior)
+    key = digest_of(traced.contents), method
+    with _lock:
+        model = _models.pop(key, None)
+        if model is None or not _draws_alike(model, prior):
+            if not look_alike(traced.contents, TracedPrior(prior).contents):
+                # Noise from outside NumPyro would be frozen into the model, and never inferred.
+                raise PriorError(
+                    "The prior computes something different each time it is called. Take all its "
+                    "randomness from numpyro.sample, not from numpy.random or random; draw any "
+                    "fixed random table outside it."
+                )
+            model = Model(prior, traced, method)
+        if key[0] is not None:
+            _models[key] = model
         if len(_models) > _CACHED_MODELS:
             _models.popitem(last=False)
     return model
+
+
+def _draws_alike(model: "Model", prior: Prior) -> bool:
+    """A user's own distribution may have the density of another, and yet be drawn otherwise."""
+    if model.simulator is None or all(s.is_numpyros for s in model.prior.sites.values()):
+        return True
+    digest = digest_of(Simulator(prior, model.prior, model.simulator.names).contents)
+    return digest is not None and digest == digest_of(model.simulator.contents)
 
 
 class Model:
@@ -69,8 +86,8 @@ class Model:
         successors, terminal, allowed: the MDP's, or None where some site moves them.
     """
 
-    def __init__(self, prior: Prior, shapes: Shapes, method: str) -> None:
-        self.prior = traced = TracedPrior(prior, shapes)
+    def __init__(self, prior: Prior, traced: TracedPrior, method: str) -> None:
+        self.prior = traced
         self.n_states, self.n_actions = traced.n_states, traced.n_actions
         proper_draws.check_rewards_can_be_learned(traced)
         self._require_memory_for(traced.shapes.mdp.rewards, "Its rewards")

@@ -87,9 +87,7 @@ def check_rewards_can_be_learned(prior: TracedPrior) -> None:
     mdp = prior.flows.mdp
     informed = sites_in([mdp.transitions, mdp.initial, mdp.terminal])
     informed = informed.union(*(prior.parents(name) for name in prior.observed))
-    for name in reversed(prior.sites):
-        if name in informed:
-            informed |= prior.parents(name)
+    informed = set(prior.with_ancestors(informed))
     for name in prior.sites:
         if name in mdp.rewards and name not in informed:
             raise PriorError(

@@ -17,15 +17,25 @@ import numpy as np
 
 from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.bayesian import BayesianAgent
-from bayes_rl.agents.driving import budget_of, decide, layout_of
-from bayes_rl.core.mdp import MDP
+from bayes_rl.agents.driving import budget_of, decide, first_state, layout_of
+from bayes_rl.core.distributions import in_fixed_order
+from bayes_rl.core.mdp import MDP, with_frozen_rewards
 from bayes_rl.core.statistics import Steps, empty_statistics
 from bayes_rl.experiments.run import is_gymnasium
 from bayes_rl.model.analysis import analyse
 from bayes_rl.support.generator import as_key
+from bayes_rl.support.jaxprs.digest import digest_of
 from bayes_rl.support.runtime import in_float64
-from bayes_rl.tracing.digest import digest_of, fingerprint, in_fixed_order
-from bayes_rl.tracing.execution import check_is_prior
+from bayes_rl.tracing.execution import Prior
+
+
+def name_for(contents: Any) -> str:
+    return digest_of(contents) or uuid.uuid4().hex
+
+
+def _prior_digest(prior: Prior, method: str) -> str:
+    model = analyse(prior, method)
+    return name_for([model.prior.contents, model.simulator and model.simulator.contents])
 
 
 @functools.cache
@@ -37,11 +47,10 @@ def library_digest() -> str:
 @in_float64
 def environment_digest(env: Any) -> str:
     if isinstance(env, MDP):
-        leaves, structure = jax.tree.flatten(in_fixed_order(env))
-        return digest_of([str(structure), leaves])
+        leaves, structure = jax.tree.flatten(in_fixed_order(with_frozen_rewards(env)))
+        return name_for([structure, leaves])
     if not is_gymnasium(env):
-        check_is_prior(env)
-        return fingerprint(env)[0]
+        return _prior_digest(env, "auto")
     from bayes_rl.envs.from_table import layers
 
     parts: list[Any] = []
@@ -51,7 +60,7 @@ def environment_digest(env: Any) -> str:
         except (TypeError, OSError):
             parts.append(uuid.uuid4().hex)
         parts.append(cloudpickle.dumps({k: v for k, v in vars(layer).items() if k != "env"}))
-    return digest_of(parts)
+    return name_for(parts)
 
 
 @in_float64
@@ -61,12 +70,18 @@ def agent_digest(agent: Agent, env: Any, horizon: int | None) -> str:
             getattr(agent, f.name) for f in dataclasses.fields(agent) if f.init and f.compare
         ]
         prior = agent.prior if isinstance(agent, BayesianAgent) else None
-        return digest_of([type(agent).__name__, settings, prior and fingerprint(prior)[0]])
+        return name_for(
+            [
+                type(agent).__name__,
+                settings,
+                prior and _prior_digest(prior, getattr(agent, "method", "auto")),
+            ]
+        )
     task = Task(np.ones(_sizes(env), bool), horizon, "by_step")
     prepared = agent.prepare(task)
 
     def behaviour(bits: Any, statistics: Any, steps: Steps) -> Any:
-        state = prepared.init(task, as_key(bits))
+        state = first_state(prepared, task, as_key(bits))
         budget = budget_of(prepared, statistics.visits, steps.state[0])
         return (
             decide(prepared, task, state, statistics, as_key(bits)),
@@ -78,7 +93,7 @@ def agent_digest(agent: Agent, env: Any, horizon: int | None) -> str:
     traced = jax.make_jaxpr(behaviour)(
         np.zeros(2, np.uint32), empty_statistics(layout_of(prepared, task)), steps
     )
-    return digest_of([agent.name, agent.epsilon, traced])
+    return name_for([agent.name, agent.epsilon, traced])
 
 
 def _sizes(env: Any) -> tuple[int, int]:

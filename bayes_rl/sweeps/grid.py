@@ -24,7 +24,6 @@ from bayes_rl.support.errors import SweepWarning, TooLargeError, warn
 from bayes_rl.support.files import written_atomically
 from bayes_rl.support.phrases import counted
 from bayes_rl.sweeps import block_names, workers
-from bayes_rl.tracing.digest import digest_of
 from bayes_rl.tracing.execution import Prior
 
 MOST_BLOCKS = 100_000
@@ -195,7 +194,7 @@ def _plan_cell(
         block_names.agent_digest(agent, env, keywords["horizon"]),
     )
     settings = [block_names.library_digest(), *digests, sorted(keywords.items())]
-    paths = [folder / f"{digest_of([settings, block])[:32]}.result" for block in blocks]
+    paths = [folder / f"{block_names.name_for([settings, block])[:32]}.result" for block in blocks]
     missing = [
         (path, block) for path, block in zip(paths, blocks, strict=True) if not _is_whole(path)
     ]

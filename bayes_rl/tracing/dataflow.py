@@ -1,15 +1,19 @@
 """How each output of a traced program depends on each input.
 
 Conjugacy rests on what is claimed here, so every claim is a proof. An operation that is not
-listed makes its results depend on all its inputs, in no particular way.
+listed makes its results depend on all its inputs, in no particular way. One with an effect, such as
+reading a ref, makes them depend on every site.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from bayes_rl.support.jaxprs.digest import is_jaxs
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Flows(dict[str, Flow]):
     """The flow from each site that an array depends on. JAX treats this subclass as a leaf."""
 
 
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"}
+_CALLS = {"jit", "custom_jvp_call", "custom_vjp_call", "remat2"}
 _ORDER_KEEPING = {"reshape", "squeeze", "broadcast_in_dim", "copy", "convert_element_type"}
 # For operations that move elements about, which inputs hold the elements. The rest say where.
 _MOVED_INPUTS = {
@@ -54,7 +58,8 @@ _STEP_FUNCTIONS = {"floor", "ceil", "round", "sign"}
 
 def output_flows(jaxpr: Jaxpr, inputs: Sequence[Flows]) -> list[Flows]:
     """The flows of the outputs of `jaxpr`, given those of its inputs."""
-    return [flows for flows, _ in _interpret(jaxpr, [(flows, None) for flows in inputs])]
+    everything = Flows({site: Flow(jumps=True) for flows in inputs for site in flows})
+    return [flows for flows, _ in _interpret(jaxpr, [(f, None) for f in inputs], everything)]
 
 
 def site_flows(name: str) -> Flows:
@@ -65,8 +70,8 @@ def site_flows(name: str) -> Flows:
 _Known = tuple[Flows, float | None]
 
 
-def _interpret(jaxpr: Jaxpr, inputs: Sequence[_Known]) -> list[_Known]:
-    # Newer JAX lists closed-over constants first among the inputs.
+def _interpret(jaxpr: Jaxpr, inputs: Sequence[_Known], everything: Flows) -> list[_Known]:
+    # Any inputs before these are constants.
     known: dict[Any, _Known] = dict(zip(reversed(jaxpr.invars), reversed(inputs), strict=False))
 
     def read(atom: Any) -> _Known:
@@ -78,13 +83,21 @@ def _interpret(jaxpr: Jaxpr, inputs: Sequence[_Known]) -> list[_Known]:
     for equation in jaxpr.eqns:
         arguments = [read(atom) for atom in equation.invars]
         if equation.primitive.name in _CALLS and (body := _body(equation)) is not None:
-            results = _interpret(body, arguments)
+            results = _interpret(body, arguments, everything)
+        elif not _is_pure(equation):
+            results = [(everything, None)] * len(equation.outvars)
         else:
             sites = dict.fromkeys(site for flows, _ in arguments for site in flows)
             flows = Flows({site: _flow(equation, arguments, site) for site in sites})
             results = [(flows, _scalar(equation, arguments))] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _is_pure(equation: JaxprEqn) -> bool:
+    atoms: list[Any] = [*equation.invars, *equation.outvars]
+    are_arrays = all(isinstance(atom.aval, jax.core.ShapedArray) for atom in atoms)
+    return are_arrays and not equation.effects and is_jaxs(equation.primitive)
 
 
 def _body(equation: JaxprEqn) -> Jaxpr | None:
@@ -121,7 +134,7 @@ def _flow(equation: JaxprEqn, arguments: Sequence[_Known], site: str) -> Flow:
     if not _is_float64(equation):
         return flow
     # A scatter that applies a function, as `.at[i].apply(f)` does, is no mere move.
-    if name in _MOVED_INPUTS and equation.params.get("update_jaxpr") is None:
+    if name in _MOVED_INPUTS and (name != "scatter" or equation.params["update_jaxpr"] is None):
         positions = range(len(inputs))
         moved = positions[_MOVED_INPUTS[name]]
         moves_are_fixed = not any(arguments[i][0] for i in positions if i not in moved)
@@ -142,8 +155,8 @@ def _power(
             return None
     name, parameters = equation.primitive.name, equation.params
     if name in _ORDER_KEEPING:
-        axes = list(parameters.get("broadcast_dimensions", ()))
-        permutes = axes != sorted(axes) or (name == "reshape" and parameters.get("dimensions"))
+        axes = list(parameters["broadcast_dimensions"]) if name == "broadcast_in_dim" else []
+        permutes = axes != sorted(axes) or (name == "reshape" and parameters["dimensions"])
         return None if permutes else powers[0]
     if name in _POWERS:
         return powers[0] * _POWERS[name]

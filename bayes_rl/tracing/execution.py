@@ -1,6 +1,8 @@
 """Calling a user's prior under NumPyro's handlers, and explaining the ways that can fail."""
 
+import functools
 import inspect
+import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,6 +12,7 @@ from typing import Any
 import jax
 import numpyro
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 from bayes_rl.core.mdp import MDP
 from bayes_rl.support.errors import PriorError
@@ -24,6 +27,16 @@ _LIBRARIES = tuple(
 )
 
 
+# NumPyro's handlers are global, so only one thread at a time may run a prior.
+_one_at_a_time = threading.RLock()
+# NumPyro's mark on a site that its own scan or cond has already dealt with.
+_IN_CONTROL_FLOW = "_control_flow_done"
+
+
+def is_in_control_flow(message: Message) -> bool:
+    return bool(message.get(_IN_CONTROL_FLOW))
+
+
 def is_latent(message: Message) -> bool:
     return message["type"] == "sample" and not message["is_observed"]
 
@@ -32,7 +45,7 @@ class _Supply(numpyro.primitives.Messenger):
     """Gives values to the latent sites that the prior's own handlers have left open."""
 
     def __init__(self, value_for: Callable[[Message], Array | None]) -> None:
-        self.value_for = value_for
+        self.value_for, self.trace = value_for, get_opaque_trace_state()
         super().__init__()
 
     def process_message(self, message: Message) -> None:
@@ -40,13 +53,42 @@ class _Supply(numpyro.primitives.Messenger):
             raise PriorError(f"Plate '{message['name']}' subsamples, which a prior cannot do.")
         if message["type"] == "prng_key":
             raise PriorError("A prior must take all its randomness from numpyro.sample.")
+        if message["type"] == "control_flow" and not _numpyro_marks_control_flow():
+            raise PriorError(
+                f"NumPyro {numpyro.__version__} marks the sites inside its scan and cond in a way "
+                "that this bayes_rl does not know. Upgrade bayes_rl, or write a Python loop."
+            )
+        if (
+            message["type"] in ("sample", "deterministic")
+            and get_opaque_trace_state() != self.trace
+        ):
+            raise PriorError(
+                f"Site '{message['name']}' is inside a JAX transformation, such as lax.scan, "
+                "lax.cond, vmap or jit, where NumPyro cannot follow it. Sample the whole array "
+                "outside and pass it in; or use numpyro.plate, or the scan or cond in "
+                "numpyro.contrib.control_flow."
+            )
         if not is_latent(message):
             return
         if message["value"] is None:
             message["value"] = self.value_for(message)
-        elif not message.get("_control_flow_done"):
+        elif not is_in_control_flow(message):
             # Set by the prior's own `substitute`: a fixed value, as it is to NumPyro's samplers.
             message["is_observed"] = True
+
+
+@functools.cache
+def _numpyro_marks_control_flow() -> bool:
+    """Without the mark, such a site would be taken for a fixed value, and never learned."""
+    from numpyro.contrib.control_flow import scan
+
+    def step(carry: None, _: None) -> tuple[None, None]:
+        numpyro.sample("probe", numpyro.distributions.Normal())
+        return None, None
+
+    with numpyro.handlers.block(), numpyro.handlers.trace() as sites:
+        numpyro.handlers.seed(lambda: scan(step, None, None, length=1), jax.random.key(0))()
+    return is_in_control_flow(sites["probe"])
 
 
 def execute(
@@ -61,6 +103,7 @@ def execute(
     """
     handlers = numpyro.handlers
     with (
+        _one_at_a_time,
         _explaining_errors(),
         handlers.trace() as sites,
         handlers.seed(rng_seed=key),

@@ -1,5 +1,7 @@
 """Drawing a prior's non-conjugate sites ancestrally."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +9,11 @@ from jax import Array
 from numpyro.distributions import MaskedDistribution
 from numpyro.distributions.transforms import biject_to
 
-from bayes_rl.core.rewards import base_distribution
+from bayes_rl.core.distributions import base_distribution
 from bayes_rl.support.generator import as_key, sample, standard_key
+from bayes_rl.support.jaxprs.program import trace
 from bayes_rl.tracing.execution import Message, Prior, execute
-from bayes_rl.tracing.traced_prior import TracedPrior, Values, frozen
+from bayes_rl.tracing.traced_prior import TracedPrior, Values, freeze
 
 
 class Simulator:
@@ -22,6 +25,7 @@ class Simulator:
     """
 
     def __init__(self, prior: Prior, traced: TracedPrior, names: list[str]) -> None:
+        self.names = names
         self.is_exact = not any(traced.parents(name) for name in traced.observed)
 
         def simulate(key: Array) -> Values:
@@ -46,4 +50,9 @@ class Simulator:
             return {n: jnp.asarray(sites[n]["value"], traced.site_shapes[n].dtype) for n in names}
 
         key = jax.eval_shape(as_key, np.zeros(2, np.uint32))
-        self.draw = frozen(*jax.make_jaxpr(simulate, return_shape=True)(key))
+        self.draw = freeze(*trace(simulate, key))
+
+    @property
+    def contents(self) -> list[Any]:
+        """All that it is, for a digest."""
+        return [self.draw.code, self.draw.constants, self.is_exact]

@@ -1,6 +1,6 @@
 """A prior frozen into a JAX program. Nothing after this point calls the user's function."""
 
-from collections.abc import Callable
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,18 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr
 
-from bayes_rl.core.mdp import MDP
+from bayes_rl.core.distributions import (
+    base_distribution,
+    from_fixed_order,
+    in_fixed_order,
+    is_numpyros,
+)
+from bayes_rl.core.frozen_rewards import frozen, skeleton_of
+from bayes_rl.core.mdp import MDP, replace_unchecked
 from bayes_rl.core.mdp_fields import no_mean_message
-from bayes_rl.core.rewards import base_distribution, is_noisy, mean_rewards, reward_shape
+from bayes_rl.core.rewards import is_noisy, mean_rewards, reward_shape
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key
+from bayes_rl.support.jaxprs.callbacks import has_wide_callback, with_narrow_callbacks
+from bayes_rl.support.jaxprs.program import Program, trace, with_numbers_apart
 from bayes_rl.tracing.dataflow import Flows, output_flows, site_flows
-from bayes_rl.tracing.digest import Shapes
-from bayes_rl.tracing.execution import Message, Prior, execute, is_latent
+from bayes_rl.tracing.execution import Message, Prior, execute, is_in_control_flow, is_latent
 
 Values = dict[str, Any]
+Shapes = dict[str, jax.ShapeDtypeStruct]
 
 # The parameters that conjugate updates and log-space densities read, by exact class.
 _PARAMETERS = {
@@ -42,8 +51,13 @@ class Site:
     family: type  # under any expand, to_event or plate
     is_discrete: bool
     is_simplex: bool
+    is_numpyros: bool  # it has no class of the user's in it
     is_plain: bool  # its density is its family's, not scaled
     plates: tuple[str | None, ...]  # for each axis
+
+    @property
+    def description(self) -> str:
+        return f"{self!r} from {self.family.__module__}"
 
 
 class Evaluation(NamedTuple):
@@ -69,28 +83,55 @@ class TracedPrior:
         shapes, flows: an `Evaluation` that holds each array's shape, or its `Flows`.
     """
 
-    def __init__(self, prior: Prior, site_shapes: Shapes) -> None:
+    def __init__(self, prior: Prior) -> None:
         self.sites: dict[str, Site] = {}
         self.observed: list[str] = []
-        self.site_shapes, self.has_discrete_rewards = site_shapes, False
+        self.site_shapes, self.has_discrete_rewards = _site_shapes(prior), False
+        self.reward_skeleton: Any = None
 
-        def evaluate(values: Values) -> Evaluation:
+        def evaluate(values: Values) -> Any:
             key = as_key(np.zeros(2, np.uint32))
             mdp, sites = execute(prior, lambda site: values[site["name"]], key, values)
             sampled = {name: site for name, site in sites.items() if site["type"] == "sample"}
             self.sites = {n: _describe(n, s) for n, s in sampled.items() if is_latent(s)}
             self.observed = [name for name in sampled if name not in self.sites]
-            self.has_discrete_rewards = is_noisy(mdp.rewards) and mdp.rewards.support.is_discrete
-            return _evaluation(mdp, sites, sampled)
+            if is_noisy(mdp.rewards):
+                self.has_discrete_rewards = mdp.rewards.support.is_discrete
+                self.reward_skeleton = skeleton_of(mdp.rewards)
+            return in_fixed_order(_evaluation(mdp, sites, sampled))
 
-        jaxpr, self.shapes = jax.make_jaxpr(evaluate, return_shape=True)(site_shapes)
-        self.evaluate: Callable[[Values], Evaluation] = frozen(jaxpr, self.shapes)
-        flows = output_flows(jaxpr.jaxpr, [site_flows(name) for name in sorted(site_shapes)])
-        self.flows: Evaluation = jax.tree.unflatten(jax.tree.structure(self.shapes), flows)
+        # Not kept, or the user's own traces would find JAX's 64-bit copies of their arrays.
+        jaxpr, outputs = trace(evaluate, self.site_shapes)
+        self.has_wide_callback = has_wide_callback(jaxpr)
+        self.program = freeze(jaxpr, outputs)
+        self.shapes: Evaluation = from_fixed_order(outputs)
         self.n_states, self.n_actions = self.shapes.mdp.allowed.shape
         rewards = self.shapes.mdp.rewards
         self.reward_family = type(base_distribution(rewards)) if is_noisy(rewards) else None
         self.reward_shape = reward_shape(rewards)
+
+    @property
+    def contents(self) -> list[Any]:
+        """All that it is, for a digest. The function's identity would not do: two calls of a ready
+        prior give different functions that mean the same, and one function means something new
+        once a global that it reads has changed.
+        """
+        sites = [(name, site.description) for name, site in self.sites.items()]
+        return [
+            self.program.code.jaxpr,
+            self.program.constants,
+            self.program.code.outputs,
+            sites,
+            self.observed,
+        ]
+
+    @functools.cached_property
+    def flows(self) -> Evaluation:
+        flows = output_flows(self.program.code.jaxpr, [site_flows(n) for n in sorted(self.sites)])
+        return from_fixed_order(jax.tree.unflatten(self.program.code.outputs, flows))
+
+    def evaluate(self, values: Values) -> Evaluation:
+        return from_fixed_order(self.program(values))
 
     def evaluate_at(self, values: Values) -> Evaluation:
         """`evaluate`, with ones for the sites that are not given."""
@@ -102,18 +143,46 @@ class TracedPrior:
         flows = self.flows.log_density[name], self.flows.inputs[name], self.flows.support.get(name)
         return sites_in(flows) - {name}
 
+    def with_ancestors(self, names: set[str]) -> list[str]:
+        found = set(names)
+        for name in reversed(self.sites):
+            if name in found:
+                found |= self.parents(name)
+        return [name for name in self.sites if name in found]
+
 
 def sites_in(flows: Any) -> set[str]:
     """Every site that some array in a tree of `Flows` depends on."""
     return {site for leaf in jax.tree.leaves(flows) if isinstance(leaf, Flows) for site in leaf}
 
 
-def frozen(jaxpr: ClosedJaxpr, outputs: Any) -> Callable[..., Any]:
-    """The traced function, with its own copy of every array that the user could still change."""
-    constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in jaxpr.consts]
-    run = jaxpr_as_fun(jaxpr.replace(consts=constants))
-    structure = jax.tree.structure(outputs)
-    return lambda *arguments: jax.tree.unflatten(structure, run(*jax.tree.leaves(arguments)))
+def freeze(jaxpr: ClosedJaxpr, outputs: Any) -> Program:
+    if not all(hasattr(constant, "__array__") for constant in jaxpr.consts):
+        raise PriorError(
+            "The prior uses a JAX ref that was made outside it, so what it computes could change "
+            "at any time. Read the ref before, and give the prior the array."
+        )
+    return with_numbers_apart(with_narrow_callbacks(jaxpr), outputs)
+
+
+def _site_shapes(prior: Prior) -> Shapes:
+    shapes: Shapes = {}
+
+    def dtype_of(site: Message) -> np.dtype:
+        return np.dtype(int if site["fn"].support.is_discrete else float)
+
+    def placeholder(site: Message) -> Array:
+        shape = (*site["kwargs"]["sample_shape"], *site["fn"].shape())
+        # The barrier keeps even a scalar from being known, as it will not be later.
+        return jax.lax.optimization_barrier(jnp.zeros(shape, dtype_of(site)))
+
+    def outline(bits: Array) -> None:
+        for name, site in execute(prior, placeholder, as_key(bits))[1].items():
+            if is_latent(site):
+                shapes[name] = jax.ShapeDtypeStruct(site["value"].shape, dtype_of(site))
+
+    trace(outline, np.zeros(2, np.uint32))
+    return shapes
 
 
 def _describe(name: str, site: Message) -> Site:
@@ -130,9 +199,10 @@ def _describe(name: str, site: Message) -> Site:
     for frame in site["cond_indep_stack"]:
         if frame.dim is not None:
             plates[frame.dim - distribution.event_dim] = frame.name
-    is_plain = site["scale"] is None and not site.get("_control_flow_done")
+    is_plain = site["scale"] is None and not is_in_control_flow(site)
     is_simplex = isinstance(base.support, type(dist.constraints.simplex))
-    return Site(shape, type(base), base.support.is_discrete, is_simplex, is_plain, tuple(plates))
+    kinds = base.support.is_discrete, is_simplex, is_numpyros(base), is_plain
+    return Site(shape, type(base), *kinds, tuple(plates))
 
 
 def _evaluation(mdp: MDP, sites: dict[str, Message], sampled: dict[str, Message]) -> Evaluation:
@@ -143,6 +213,7 @@ def _evaluation(mdp: MDP, sites: dict[str, Message], sampled: dict[str, Message]
     if is_noisy(mdp.rewards):
         valid.update(_validity("the reward distribution", mdp.rewards))
     try:
+        mdp = replace_unchecked(mdp, rewards=frozen(mdp.rewards))
         mean = mean_rewards(mdp.rewards)
     except NotImplementedError:
         raise PriorError(no_mean_message(mdp.rewards)) from None
@@ -155,7 +226,9 @@ def _evaluation(mdp: MDP, sites: dict[str, Message], sampled: dict[str, Message]
         observed_support={n: s["fn"].support for n, s in sampled.items() if n not in latent},
         parameters={n: _parameters(s["fn"], jnp.shape(s["value"])) for n, s in latent.items()},
         inputs={
-            name: jax.tree.leaves((s["fn"], s["scale"], None if name in latent else s["value"]))
+            name: jax.tree.leaves(
+                (in_fixed_order(s["fn"]), s["scale"], None if name in latent else s["value"])
+            )
             for name, s in sampled.items()
         },
         valid=valid,
