@@ -118,6 +118,14 @@ class Transitions:
         return f"Transitions({counted(len(self), 'step')}, {states}, {actions})"
 
 
+def starts_after(
+    is_last: np.ndarray, state: np.ndarray, next_state: np.ndarray
+) -> np.ndarray | None:
+    """Which steps begin an episode, given those that end one; None unless they are in order."""
+    follows = is_last[:-1] | (next_state[:-1] == state[1:])
+    return np.r_[True, is_last[:-1]] if is_last.any() and follows.all() else None
+
+
 def check_fits(data: Transitions, n_states: int, n_actions: int, owner: str) -> None:
     """Refuse an index past the sizes that `owner` (such as "the prior has") sets."""
     for name, size in (("state", n_states), ("action", n_actions), ("next_state", n_states)):

@@ -10,8 +10,9 @@ from tqdm.auto import tqdm
 from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.bayesian import BayesianAgent, settings_of
 from bayes_rl.core.experience import Experiences
-from bayes_rl.core.mdp import MDP, probabilities_of
+from bayes_rl.core.mdp import MDP, probabilities_of, with_frozen_rewards
 from bayes_rl.model.analysis import analyse
+from bayes_rl.model.data_use import warn_of_unused_rewards
 from bayes_rl.posterior.health import run_problems
 from bayes_rl.posterior.prior_draws import draw_from_prior
 from bayes_rl.results.joining import stacked
@@ -71,6 +72,8 @@ def run(
         runs, truths = GymRuns(request, env), dict[str, np.ndarray]()
     else:
         runs, truths = runs_in(env, request)
+    if isinstance(runs.request.agent, BayesianAgent):
+        warn_of_unused_rewards(runs.request.agent.sampler.model)
     unit = "episode" if request.horizon else "step"
     rounds = runs.rounds(request.n_units)
     done = next(rounds)  # this one compiles, which is no guide to how long the rest will take
@@ -100,7 +103,7 @@ def runs_in(env: Any, request: Request) -> tuple[CompiledRuns, dict[str, np.ndar
     """The runs, and the true value of each recorded site where the environment has it."""
     truths = {}
     if isinstance(env, MDP):
-        mdps: Any = compacted(env)
+        mdps: Any = compacted(with_frozen_rewards(env))
         allowed, may_end = np.asarray(env.allowed), bool(np.any(env.terminal))
     elif callable(env):
         model = analyse(env)

@@ -10,6 +10,7 @@ from bayes_rl.agents.bayesian import BayesianAgent
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.live import saving
 from bayes_rl.live.player import Player
+from bayes_rl.model.data_use import warn_of_unused_rewards
 from bayes_rl.posterior.fitting import sample_posterior
 from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.sampling.settings import SamplerSettings
@@ -48,6 +49,9 @@ class Learner:
                 agent, horizon=horizon, seed=seed, n_states=n_states, n_actions=n_actions, data=data
             )
         )
+
+        if self._player.model is not None:
+            warn_of_unused_rewards(self._player.model)
 
     def _adopt(self, player: Player) -> None:
         self._player, self.agent, self.horizon = player, player.agent, player.horizon

@@ -14,6 +14,7 @@ from bayes_rl.live.episode import Episode
 from bayes_rl.live.memory import Memory
 from bayes_rl.live.screening import Screen, as_flag, as_index, as_reward
 from bayes_rl.model.analysis import analyse
+from bayes_rl.model.data_use import as_used
 from bayes_rl.model.matching import labels_for
 from bayes_rl.posterior.health import run_problems
 from bayes_rl.support.arguments import whole_number
@@ -72,7 +73,7 @@ class Player:
 
     def _start_from(self, data: Transitions) -> None:
         if self.model is not None:
-            self.memory.labels = labels_for(self.model, data)
+            self.memory.labels, data = labels_for(self.model, data), as_used(self.model, data)
         elif (data.n_states, data.n_actions) == (self.n_states, self.n_actions):
             self.memory.labels = Labels(data.state_labels, data.action_labels)
         check_fits(data, self.n_states, self.n_actions, "the learner has")

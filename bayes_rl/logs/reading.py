@@ -1,5 +1,6 @@
 """`read_transitions`: a table of what happened, as `Transitions`."""
 
+import contextlib
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayes_rl.core.labels import END, NO_ACTION
-from bayes_rl.core.transitions import Reading, Transitions
+from bayes_rl.core.transitions import Reading, Transitions, starts_after
 from bayes_rl.logs import roles
 from bayes_rl.logs.cells import MISSING, Column
 from bayes_rl.logs.endings import enters_terminal, warn_of_dead_ends
@@ -74,6 +75,8 @@ def read_transitions(
     elif terminal:
         enters = enters_terminal(terminal, indices, state_labels, columns["state"][0])
         ends = enters if ends is None else ends | enters
+    if first is None:
+        first = _starts(columns["truncated"], ends, indices)
     chosen, action_labels = np.zeros(len(indices[0]), int), [NO_ACTION]
     if columns["action"]:
         (chosen,), action_labels = index_labels("action", [columns["action"]], action_order)
@@ -134,6 +137,16 @@ def _first_rows(columns: Columns) -> np.ndarray | None:
         return None
     episode = episode_numbers(columns["episode"])
     return np.bincount(np.unique(episode, return_index=True)[1], minlength=len(episode)) > 0
+
+
+def _starts(
+    truncated: list[Column], ends: np.ndarray | None, indices: list[np.ndarray]
+) -> np.ndarray | None:
+    is_last = np.zeros(len(indices[0]), bool) if ends is None else ends
+    # A column of this name may hold something else, such as a number of seconds.
+    with contextlib.suppress(ValueError):
+        is_last = is_last | (bool(truncated) and truncated[0].flags())
+    return starts_after(is_last, *indices)
 
 
 def _linked(columns: Columns, sorts: bool, decimal: str | None) -> tuple[Columns, Any, np.ndarray]:

@@ -1,6 +1,7 @@
 """`explain`: how each site of a prior will be sampled, and why."""
 
 from bayes_rl.model.analysis import analyse
+from bayes_rl.model.data_use import UNUSED_REWARDS, informed_sites
 from bayes_rl.model.likelihood import uses_rewards
 from bayes_rl.tracing.execution import Prior
 
@@ -10,12 +11,19 @@ class Explanation(dict[str, str]):
 
     Attributes:
         reasons: why, by site.
+        informs: by part of a log, such as "rewards", the sites that learn from it.
         notes: anything else worth knowing about how the prior is read.
     """
 
-    def __init__(self, methods: dict[str, str], reasons: dict[str, str], notes: list[str]) -> None:
+    def __init__(
+        self,
+        methods: dict[str, str],
+        reasons: dict[str, str],
+        notes: list[str],
+        informs: dict[str, list[str]],
+    ) -> None:
         super().__init__(methods)
-        self.reasons, self.notes = reasons, notes
+        self.reasons, self.notes, self.informs = reasons, notes, informs
 
     def __repr__(self) -> str:
         if not self:
@@ -23,7 +31,8 @@ class Explanation(dict[str, str]):
         rows = [("site", "method", "reason"), *((n, m, self.reasons[n]) for n, m in self.items())]
         width = max(len(name) for name, _, _ in rows)
         table = [f"{name:<{width}}  {method:<9}  {reason}" for name, method, reason in rows]
-        return "\n".join(table + self.notes)
+        uses = [f"  {part:<16}  {', '.join(s) or 'nothing'}" for part, s in self.informs.items()]
+        return "\n".join([*table, "What each part of a log informs:", *uses, *self.notes])
 
 
 def explain(prior: Prior, *, method: str = "auto") -> Explanation:
@@ -40,10 +49,5 @@ def explain(prior: Prior, *, method: str = "auto") -> Explanation:
         for name, chosen in block.methods.items():
             if chosen == "gibbs":
                 reasons[name] += f", and sampled {how}"
-    notes = []
-    if not uses_rewards(model.prior):
-        notes.append(
-            "Rewards are an array that continuous sites set, so they are read as expected "
-            "rewards, and the rewards observed are not used."
-        )
-    return Explanation(model.methods, reasons, notes)
+    notes = [] if uses_rewards(model.prior) else [UNUSED_REWARDS]
+    return Explanation(model.methods, reasons, notes, informed_sites(model.prior))

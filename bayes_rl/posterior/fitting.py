@@ -8,6 +8,7 @@ from bayes_rl.core.statistics import Statistics
 from bayes_rl.core.summarise import summarise, termination_in
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.model.analysis import analyse
+from bayes_rl.model.data_use import as_used, warn_of_unused_rewards
 from bayes_rl.model.matching import labels_for
 from bayes_rl.posterior.fresh_chains import fresh_draws
 from bayes_rl.posterior.posterior import Posterior
@@ -45,7 +46,9 @@ def fit(
             "read_transitions makes one from a file or a data frame."
         )
     model = analyse(prior, method)
-    labels = labels_for(model, data)
+    labels, data = labels_for(model, data), as_used(model, data)
+    if data.reward is not None and len(data):
+        warn_of_unused_rewards(model)
     width = most_successors(data, model.n_states, model.n_actions) if model.sparse else None
     statistics = summarise(model.layout(termination_in(data), width), data)
     sampler = Sampler(model, checked_settings(settings))
