@@ -11,9 +11,9 @@ from bayes_rl.core.labels import NO_ACTION, Labels
 from bayes_rl.core.transitions import Transitions, check_fits
 from bayes_rl.model.analysis import Model
 from bayes_rl.model.proper_draws import is_one_dirichlet
+from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.errors import LogWarning, PriorError, warn
 from bayes_rl.support.phrases import counted, first_few
-from bayes_rl.support.runtime import computed_once
 
 
 def labels_for(model: Model, data: Transitions) -> Labels:

@@ -4,6 +4,9 @@ Both kernels are right either way; the choice is about mixing. So where the stru
 leaves it open, a numerical probe may decide.
 """
 
+import contextlib
+import functools
+import math
 from typing import Any
 
 import jax
@@ -11,12 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.core.rewards import is_noisy
-from bayes_rl.support.runtime import compiled
+from bayes_rl.core.distributions import is_plain_family
+from bayes_rl.core.rewards import is_noisy, reward_log_prob, sample_rewards
+from bayes_rl.support.compiling import computed_once
+from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.tracing.dataflow import Flows
 from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values, sites_in
 
 _SEGMENTS, _POINTS = 8, 200
+_REWARDS_TRIED = 64
 # The share of an output's whole variation that one step must leave unexplained to be a jump.
 _JUMP_SHARE = 0.05
 
@@ -28,13 +34,45 @@ def why_not_smooth(prior: TracedPrior, name: str, draws: Values) -> str | None:
     if name in sites_in([*bounds, flows.observed_support]):
         return "it bounds the values that can be observed"
     reached = [leaf[name] for leaf in jax.tree.leaves(_read(flows)) if name in leaf]
-    if not _is_differentiable(prior, name):
+    # The derivative that a user may have given a callback would call back in 32 bits.
+    if prior.has_wide_callback or not _is_differentiable(prior, name):
         return "JAX cannot differentiate the prior with respect to it"
-    if not any(flow.jumps for flow in reached):
-        return None
-    if not all(flow.smooth for flow in reached) or _jumps(prior, name, draws):
+    may_jump = any(flow.jumps for flow in reached)
+    if may_jump and (not all(flow.smooth for flow in reached) or _jumps(prior, name, draws)):
         return "it passes through a threshold or rounding"
+    is_composite = is_noisy(rewards := prior.shapes.mdp.rewards) and not is_plain_family(rewards)
+    has_branches = may_jump or (is_composite and name in sites_in(flows.mdp.rewards))
+    if has_branches and _has_nan_gradients(prior, name, draws):
+        return "its gradient is NaN, as when a branch that is not taken is undefined"
     return None
+
+
+def _has_nan_gradients(prior: TracedPrior, name: str, draws: Values) -> bool:
+    """At many draws from the prior, with rewards that each might pay."""
+
+    def is_broken(values: Values, key: Array) -> Array:
+        cell_key, reward_key = jax.random.split(key)
+        cell = jax.random.randint(cell_key, (_REWARDS_TRIED,), 0, math.prod(prior.reward_shape))
+        at = prior.evaluate_at(values)
+        paid = at.mean_rewards.ravel()[cell]
+        with contextlib.suppress(NotImplementedError, ValueError):  # it has no way to be drawn
+            paid = sample_rewards(reward_key, at.mdp.rewards, cell)
+
+        def total(value: Array) -> Array:
+            moved = values | {name: value}
+            rewards = prior.evaluate_at(moved).mdp.rewards
+            fit = reward_log_prob(rewards, cell, paid) if is_noisy(rewards) else jnp.zeros(1)
+            terms = jnp.concatenate([_outputs(prior, name, moved), fit])
+            return jnp.where(jnp.isfinite(terms), terms, 0.0).sum()
+
+        return jnp.isnan(jax.grad(total)(values[name])).any()
+
+    def share(values: Values) -> Array:
+        keys = jax.random.split(as_key(key_bits(0)), len(values[name]))
+        return jax.lax.map(lambda inputs: is_broken(*inputs), (values, keys)).mean()
+
+    # A draw far in a tail may overflow, and NUTS copes with that.
+    return bool(computed_once(share, {site: d[:32] for site, d in draws.items()}) > 0.1)
 
 
 def _read(evaluation: Evaluation) -> Any:
@@ -92,5 +130,5 @@ def _jumps(prior: TracedPrior, name: str, draws: Values) -> bool:
     # The longest segments reach thresholds in the tails.
     order = np.argsort(draws[name].reshape(len(draws[name]), -1)[:, 0])
     starts = {site: values[order[:_SEGMENTS]] for site, values in draws.items()}
-    probe = compiled(lambda segments: jax.lax.map(largest_share, segments))
-    return bool(probe((starts, draws[name][order[-_SEGMENTS:]])).any())
+    segments = starts, draws[name][order[-_SEGMENTS:]]
+    return bool(computed_once(functools.partial(jax.lax.map, largest_share), segments).any())
