@@ -90,9 +90,37 @@ def assemble(posterior: Draws, groups: dict[str, dict[str, Any]]) -> Any:
             if names is not None and axis in coordinates:
                 coordinates[axis] = coordinate(names)
         datasets[group] = dataset.assign_coords(coordinates)
+    if "log_likelihood" in datasets and not az.__version__.startswith("0."):
+        # az.loo wants one variable here, and az.loo_pit one named after each that was observed.
+        # A step is left out whole, so those are all the same, and go in as coordinates.
+        pointwise = datasets["log_likelihood"]
+        aliases = dict.fromkeys(datasets["observed_data"], pointwise["outcome"].variable)
+        datasets["log_likelihood"] = pointwise.assign_coords(aliases)
     if az.__version__.startswith("0."):
-        return az.InferenceData(**datasets)
-    return xr.DataTree.from_dict(datasets)
+        has_slashes = any(_without_slashes(d) is not d for d in datasets.values())
+        return (_Scoped if has_slashes else az.InferenceData)(**datasets)
+    return xr.DataTree.from_dict({group: _without_slashes(d) for group, d in datasets.items()})
+
+
+def _without_slashes(dataset: xr.Dataset) -> xr.Dataset:
+    """`handlers.scope` puts slashes in names, which netCDF and a DataTree take for paths."""
+    names, renamed = [str(name) for name in dataset.variables], {}
+    for name in filter(lambda name: "/" in name, names):
+        new = name.replace("/", ".")
+        while new in names:
+            new += "_"
+        names, renamed[name] = [*names, new], new
+    return dataset.rename(renamed) if renamed else dataset
+
+
+if az.__version__.startswith("0."):
+
+    class _Scoped(az.InferenceData):
+        """Keeps the sites' own names, as far as they can be kept: in memory."""
+
+        def to_netcdf(self, *arguments: Any, **keywords: Any) -> Any:
+            groups = {group: _without_slashes(self[group]) for group in self.groups()}
+            return az.InferenceData(attrs=self.attrs, **groups).to_netcdf(*arguments, **keywords)
 
 
 def coordinate(labels: Sequence[Any]) -> np.ndarray:
