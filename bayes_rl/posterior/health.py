@@ -13,14 +13,22 @@ _WINDOW, _SHORTEST_WINDOW = 25, 15  # episodes
 _LEAST_MOVEMENT = 0.25  # about a correlation of 0.75 between one draw and the next
 _BURST_OF_DIVERGENCES = 0.2
 _DIVERGENCES_IN_A_RUN = 0.01
+_STRANDED = 0.9  # the share of draws
 _LARGEST_R_HAT = 1.05
 
 _DEFAULTS = SamplerSettings()
 
 FOR_MODES = (
-    "If the posterior has separate modes, a chain stays in one: tell them apart with a discrete "
+    "If the posterior has separate modes, a chain may stay in one: tell them apart with a discrete "
     "site, or rule out all but one."
 )
+
+
+def _stranded(where: str) -> str:
+    return (
+        f"Restarts found separate modes that the sampler could not jump between {where}, so draws "
+        f"may come from only one of them. {FOR_MODES}"
+    )
 
 
 def _for_divergences(settings: SamplerSettings) -> str:
@@ -68,6 +76,9 @@ def run_problems(
             f"NUTS diverged {_where(diverged, first)} ({rate:.1%} of all moves), so draws may "
             f"miss part of the posterior. {_for_divergences(settings)}"
         )
+    is_stranded = _in_window(health.get("stranded", 0 * movement), lambda mean: mean > _STRANDED)
+    if is_stranded.any():
+        problems.append(_stranded(_where(is_stranded, first)))
     cause = "" if settings.adapt else " But first remove adapt=False, which freezes the tuning."
     return [problem + cause for problem in problems]
 
@@ -107,6 +118,10 @@ def fit_problems(
             f"NUTS diverged {counted(n_diverged, 'time')} in {counted(n_draws, 'draw')}, so they "
             f"may miss part of the posterior. {_for_divergences(settings)}"
         )
+    if (n_stranded := (health.stranded.mean(1) > _STRANDED).sum()) and health.stranded.shape[
+        1
+    ] >= _WINDOW:
+        problems.append(_stranded(f"in {counted(n_stranded, 'chain')}"))
     slow = []
     for name, draws in samples.items():
         r_hat, size = convergence(draws)

@@ -93,8 +93,8 @@ class Result:
 
     @property
     def diagnostics(self) -> "xr.Dataset":
-        """The sampler's `acceptance`, `divergences`, `movement`, `moves`, `n_steps` and
-        `step_size`, each `[seed, episode]`. Empty if no MCMC was needed.
+        """The sampler's `acceptance`, `divergences`, `movement`, `moves`, `n_steps`, `step_size`
+        and `stranded`, each `[seed, episode]`. Empty if no MCMC was needed.
         """
         import xarray as xr
 

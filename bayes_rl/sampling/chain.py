@@ -12,6 +12,14 @@ from bayes_rl.model.discrete_entries import DiscreteEntries
 from bayes_rl.sampling import adaptation, metropolis
 from bayes_rl.sampling.adaptation import Tuning, Window
 from bayes_rl.sampling.gibbs import Gibbs
+from bayes_rl.sampling.modes import (
+    MOST_COORDINATES,
+    Modes,
+    find_modes,
+    jump,
+    nearest_mode,
+    no_modes,
+)
 from bayes_rl.sampling.nuts import nuts_move
 from bayes_rl.sampling.rescue import RESCUE_TRIES, any_start, rescue
 from bayes_rl.sampling.settings import SamplerSettings
@@ -20,6 +28,7 @@ from bayes_rl.sampling.settings import SamplerSettings
 class Chain(NamedTuple):
     point: Point
     tunings: dict[str, Tuning]  # of the continuous kernels that the block uses
+    modes: Modes | None = None  # if the block is small enough to be searched for them
 
 
 class Health(NamedTuple):
@@ -35,6 +44,7 @@ class Health(NamedTuple):
     energy: Any
     log_density: Any
     conflicts: Any
+    stranded: Any  # 1 if it could not reach a mode that seems as large as its own
 
 
 class Effort(NamedTuple):
@@ -80,14 +90,16 @@ class BlockKernel:
         for kernel in self.continuous:
             low, high = np.quantile(getattr(self.starts, kernel), [0.25, 0.75], axis=0)
             tunings[kernel] = adaptation.first_tuning(jnp.where(high > low, (high - low) / 1.35, 1))
-        return Chain(any_start(key, self.starts), tunings)
+        size = self.block.sizes.nuts + self.block.sizes.mh
+        modes = no_modes(size) if 0 < size <= MOST_COORDINATES else None
+        return Chain(any_start(key, self.starts), tunings, modes)
 
     def advance(
         self, key: Array, chain: Chain, score: Scorer, settings: SamplerSettings, orders: Orders
     ) -> tuple[Chain, Health]:
         """The chain after a warm-up, if it needs one, and then the moves to a new draw."""
-        effort, (rescue_key, moves_key) = orders.effort, jax.random.split(key)
-        warmup = jnp.zeros((), int)
+        effort, (rescue_key, modes_key, moves_key) = orders.effort, jax.random.split(key, 3)
+        warmup, stranded = jnp.zeros((), int), jnp.array(False)
         if not self.is_exact:
             tries = jnp.where(orders.may_search, RESCUE_TRIES, 1)
             marginal = self.discrete.marginal(score)
@@ -95,6 +107,10 @@ class BlockKernel:
             chain = chain._replace(point=point)
             length = effort.warmup if settings.warmup is None else settings.warmup
             warmup = jnp.where((orders.must_warm_up | was_lost) & ~is_lost, length, 0)
+            if chain.modes is not None:
+                chain, stranded = _between_modes(
+                    modes_key, chain, marginal, self.starts, warmup > 0
+                )
 
         def is_unfinished(carry: tuple[Array, _Progress]) -> Array:
             return carry[0] < warmup + self._n_moves(carry[1].chain, settings, effort)
@@ -109,8 +125,13 @@ class BlockKernel:
         jumps = {kernel: jnp.zeros_like(t.spread) for kernel, t in chain.tunings.items()}
         start = _Progress(chain, windows, dict.fromkeys(names, jnp.zeros(())), jumps)
         done, end = jax.lax.while_loop(is_unfinished, move, (jnp.zeros((), int), start))
+        if chain.modes is not None:  # what looked like two modes may be two ends of one ridge
+            before, after = (
+                nearest_mode(chain.modes, _continuous(c.point)) for c in (chain, end.chain)
+            )
+            stranded &= before == after
         chain, n_moves = end.chain, done - warmup
-        health = self._health(end, score(chain.point), n_moves)
+        health = self._health(end, score(chain.point), n_moves)._replace(stranded=1.0 * stranded)
         if effort.tracks and settings.adapt:
             tunings = {
                 kernel: adaptation.track(
@@ -184,7 +205,9 @@ class BlockKernel:
             )
         if self.block.sizes.gibbs:
             point = self.discrete.move(keys["gibbs"], score, point)
-        return _Progress(Chain(point, tunings), windows, totals, jumps)
+        return _Progress(
+            before.chain._replace(point=point, tunings=tunings), windows, totals, jumps
+        )
 
     def _health(self, end: _Progress, score: Score, n_moves: Array) -> Health:
         """With two continuous kernels, the worse one's figures."""
@@ -204,8 +227,36 @@ class BlockKernel:
             energy=totals["energy"],
             log_density=score.log_density,
             conflicts=score.conflicts,
+            stranded=0.0,
             **{
                 name: totals[name].astype(int)
                 for name in ("divergences", "n_steps", "depth_limited")
             },
         )
+
+
+def _continuous(point: Point) -> Array:
+    return jnp.concatenate([point.nuts, point.mh], axis=-1)
+
+
+def _between_modes(
+    key: Array, chain: Chain, score: Scorer, starts: Point, must_search: Array
+) -> tuple[Chain, Array]:
+    """Jumps come before a warm-up and not within it, so that tuning sees the shape of one mode."""
+    point, known, (search_key, jump_key) = chain.point, chain.modes, jax.random.split(key)
+    assert known is not None
+
+    def at(position: Array) -> Point:
+        return point._replace(nuts=position[: len(point.nuts)], mh=position[len(point.nuts) :])
+
+    def log_density(position: Array) -> Array:
+        return score(at(position)).strict
+
+    position, draws = _continuous(point), np.concatenate([starts.nuts, starts.mh], axis=-1)
+    modes = jax.lax.cond(
+        must_search,
+        lambda: find_modes(search_key, log_density, position, known, draws),
+        lambda: known,
+    )
+    position, is_stranded = jump(jump_key, log_density, position, modes)
+    return chain._replace(point=at(position), modes=modes), is_stranded

@@ -7,9 +7,9 @@ from exact import ROOT, assert_sample_mean, bandit, model_file, site
 import bayes_rl as brl
 from bayes_rl import priors
 from bayes_rl.core.summarise import summarise
+from bayes_rl.support.compiling import compiled
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.python_files import load_function
-from bayes_rl.support.runtime import compiled
 
 RIVER = brl.envs.river_swim()
 BOUNDED = priors.combine(priors.dirichlet_transitions(3, 2), priors.beta_bernoulli_rewards(3, 2))

@@ -5,7 +5,7 @@ from scipy import optimize, special
 
 import bayes_rl as brl
 from bayes_rl.core.statistics import Layout, empty_statistics
-from bayes_rl.support.runtime import compiled
+from bayes_rl.support.compiling import compiled
 
 
 def random_rows(n=60):

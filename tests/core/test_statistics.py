@@ -8,7 +8,7 @@ import bayes_rl as brl
 from bayes_rl.core.experience import experience_in, statistics_of
 from bayes_rl.core.statistics import Layout, Steps, add_steps, empty_statistics
 from bayes_rl.core.summarise import summarise
-from bayes_rl.support.runtime import compiled
+from bayes_rl.support.compiling import compiled
 
 LAYOUT = Layout(3, 2)
 add = compiled(add_steps, static_argnums=0)

@@ -13,7 +13,7 @@ from bayes_rl.planning import stationary
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.finite import finite_action_values, finite_policy_values
 from bayes_rl.planning.tables import Tables, greedy, tables_of
-from bayes_rl.support.runtime import compiled
+from bayes_rl.support.compiling import compiled
 
 
 def rough_mdp(seed):

@@ -10,8 +10,8 @@ from scipy import stats
 
 from bayes_rl.sampling.adaptation import first_tuning
 from bayes_rl.sampling.nuts import nuts_move
+from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.generator import as_key, key_bits
-from bayes_rl.support.runtime import computed_once
 
 N_DRAWS = 100_000
 

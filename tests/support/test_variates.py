@@ -5,8 +5,8 @@ from exact import assert_sample_mean
 from scipy import special, stats
 
 from bayes_rl.support import variates
+from bayes_rl.support.compiling import compiled
 from bayes_rl.support.generator import as_key, key_bits
-from bayes_rl.support.runtime import compiled
 
 N = 200_000
 LEVEL = 1e-5
