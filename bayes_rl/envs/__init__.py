@@ -5,6 +5,7 @@ from typing import Any
 
 from bayes_rl.core.mdp import MDP
 from bayes_rl.envs.benchmarks import chain, deep_sea, river_swim
+from bayes_rl.support.errors import warn
 
 __all__ = ["chain", "deep_sea", "from_gymnasium", "river_swim", "to_gymnasium"]
 
@@ -20,15 +21,19 @@ def from_gymnasium(env: Any, *, initial: Any = None) -> MDP:
     """The MDP in an environment's `unwrapped.P`, with its `action_mask(state)` if it has one.
 
     Rewards are the means for each move. If a state that can be reached ends the episode on some
-    ways in and not on others, one terminal state is added after the environment's own.
+    ways in and not on others, one terminal state is added after the environment's own. An
+    environment that is known to depart from its table is refused.
 
     Args:
         initial: start probabilities `[S]`. Default: `unwrapped.initial_state_distrib`.
     """
     _require_gymnasium()
-    from bayes_rl.envs.from_table import mdp_in
+    from bayes_rl.envs.from_table import mdp_in, why_table_is_doubtful
 
-    return mdp_in(env, initial)
+    mdp = mdp_in(env, initial)
+    if (doubt := why_table_is_doubtful(env)) is not None:
+        warn(f"This MDP may not be the environment's: {doubt}.", UserWarning)
+    return mdp
 
 
 def to_gymnasium(mdp: MDP, *, horizon: int | None = None) -> Any:

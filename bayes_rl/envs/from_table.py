@@ -43,6 +43,30 @@ def why_no_table(env: gymnasium.Env) -> str | None:
         )
         if layer not in _ONLOOKERS and not passes_through:
             return f"the wrapper {layer.__name__} may change what the table says"
+    inner: Any = env.unwrapped
+    if getattr(inner, "fickle_passenger", False) and getattr(inner, "fickle_probability", 1):
+        return (
+            "with fickle_passenger the destination can change on the way, which the table leaves "
+            "out"
+        )
+    return None
+
+
+def why_table_is_doubtful(env: gymnasium.Env) -> str | None:
+    """Why `step` may not be the one that the table was written for, or None."""
+    for layer in [*layers(env), env.unwrapped]:
+        step = vars(layer).get("step")
+        if step is not None and getattr(step, "__func__", None) is not type(layer).step:
+            name = type(layer).__name__
+            return f"the step of this {name} was replaced, and may not follow the table"
+    kind = type(env.unwrapped)
+    for base in kind.__mro__:
+        has_own_table = base is MDPEnv or base.__module__.startswith("gymnasium.envs.")
+        if has_own_table and vars(base).get("step", kind.step) is not kind.step:
+            return (
+                f"{kind.__name__} overrides the step of {base.__name__}, and may not follow the "
+                "table"
+            )
     return None
 
 
@@ -60,7 +84,7 @@ def mdp_in(env: gymnasium.Env, initial: Any) -> MDP:
     if initial is None:
         raise ValueError("The environment has no initial_state_distrib. Pass initial=.")
     initial = np.asarray(initial, float)
-    pair, chance, reached, reward, ends = _outcomes(inner.P, states, actions)
+    pair, chance, reached, reward, ends = outcomes_in(inner.P, states, actions)
     allowed = np.ones((states.size, actions.size), bool)
     if callable(getattr(inner, "action_mask", None)):
         allowed[:] = [
@@ -77,7 +101,7 @@ def mdp_in(env: gymnasium.Env, initial: Any) -> MDP:
     return MDP(transitions, rewards, initial=initial, terminal=terminal, allowed=allowed)
 
 
-def _outcomes(table: Any, states: Numbering, actions: Numbering) -> tuple[np.ndarray, ...]:
+def outcomes_in(table: Any, states: Numbering, actions: Numbering) -> tuple[np.ndarray, ...]:
     """Columns with a row for each possible outcome, in order of pair."""
     rows = []
     for state, action in np.ndindex(states.size, actions.size):

@@ -46,12 +46,12 @@ class MDPEnv(gymnasium.Env):
     def P(self) -> dict[int, dict[int, list[tuple[float, int, float, bool]]]]:
         """The table, as Gymnasium's own small environments publish it."""
         actions = range(self.mdp.n_actions)
-        return {s: {a: self._outcomes(s, a) for a in actions} for s in range(self.mdp.n_states)}
+        return {s: {a: self.outcomes(s, a) for a in actions} for s in range(self.mdp.n_states)}
 
     def _is_idle(self, state: int, action: int) -> bool:
         return bool(self.mdp.terminal[state] or not self.mdp.allowed[state, action])
 
-    def _outcomes(self, state: int, action: int) -> list[tuple[float, int, float, bool]]:
+    def outcomes(self, state: int, action: int) -> list[tuple[float, int, float, bool]]:
         mdp = self.mdp
         if self._is_idle(state, action):
             return [(1.0, state, 0.0, bool(mdp.terminal[state]))]
@@ -82,7 +82,7 @@ class MDPEnv(gymnasium.Env):
         if not self.action_space.contains(action):
             raise ValueError(f"action must be from 0 to {self.mdp.n_actions - 1}, not {action!r}.")
         if (pair := (state, int(action))) not in self._rows:
-            outcomes = self._outcomes(*pair)
+            outcomes = self.outcomes(*pair)
             self._rows[pair] = outcomes, np.cumsum([outcome[0] for outcome in outcomes])
         outcomes, cumulative = self._rows[pair]
         chosen = cumulative.searchsorted(self.np_random.random() * cumulative[-1])

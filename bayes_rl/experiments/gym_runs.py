@@ -70,6 +70,7 @@ class GymRuns:
             )
             recorder = Recorder(request.points, 1)
             self._runs.append((player, recorder))
+            self._referee.new_run()
             stretches = self._episodes if request.horizon else self._stretches
             for curves, has_planned in stretches(player, env_seed, until):
                 recorder.add(_report(player, curves, has_planned))

@@ -1,12 +1,10 @@
 """Exact regret in a Gymnasium environment, from a table that the agent never sees."""
 
-from typing import Any
-
 import gymnasium
 import numpy as np
 
-from bayes_rl.core.mdp import probabilities_of, successors_of
-from bayes_rl.envs.from_table import mdp_in, time_limit, why_no_table
+from bayes_rl.envs.from_table import mdp_in, time_limit, why_no_table, why_table_is_doubtful
+from bayes_rl.envs.table_checks import TableCheck
 from bayes_rl.live.gym_loop import Played, numberings
 from bayes_rl.live.player import Player
 from bayes_rl.planning.finite import finite_policy_values
@@ -17,18 +15,16 @@ from bayes_rl.support.compiling import compiled
 from bayes_rl.support.runtime import to_numpy
 
 _policy_values = compiled(finite_policy_values)
+_NO_HORIZON = "the environment resets, but the run has no horizon"
+_NOT_SHOWN = "the agent was not shown the masks that the table has"
 
 
 class Referee:
-    """Scores a learner against the environment's table.
-
-    Attributes:
-        why_unknown: why there is no exact regret, or None so long as there is.
-    """
+    """Scores a learner against the environment's table."""
 
     def __init__(self, env: gymnasium.Env, horizon: int | None) -> None:
-        self.why_unknown = why_no_table(env)
-        if self.why_unknown is not None:
+        self._fault, self._doubt = why_no_table(env), why_table_is_doubtful(env)
+        if self._fault is not None:
             return
         inner, limit = env.unwrapped, time_limit(env)
         self._n_states = numberings(env)[0].size
@@ -38,37 +34,57 @@ class Referee:
         try:
             self._mdp = mdp = compacted(mdp_in(env, anywhere))
         except ValueError as error:
-            self.why_unknown = f"its table cannot be read ({error})"
+            self._fault = f"its table cannot be read ({error})"
             return
         if horizon is None and (limit is not None or mdp.terminal.any()):
-            self.why_unknown = "the environment resets, but the run has no horizon"
+            self._fault = _NO_HORIZON
             return
         self._horizon = horizon and min(horizon, limit or horizon)
         self._optimal = solve(mdp, horizon=self._horizon).values
         self._tables = compiled(tables_of)(mdp)
-        self._mean_rewards, self._checked = to_numpy(self._tables.rewards), set[Any]()
+        self._mean_rewards = to_numpy(self._tables.rewards)
+        self._masks = np.asarray(mdp.allowed | ~mdp.allowed.any(-1, keepdims=True))
+        self._check = TableCheck(env, *numberings(env))
+        self._length = 0  # of the episode so far
+
+    @property
+    def why_unknown(self) -> str | None:
+        """Why there is no exact regret, or None so long as there is."""
+        return self._fault or self._doubt
+
+    def new_run(self) -> None:
+        self._length = 0
 
     def watch(self, step: Played) -> None:
         """Give the table up if the environment does something that it does not allow for."""
-        move = step.state, step.action, step.next_state, step.has_terminated
-        if self.why_unknown is not None or move in self._checked:
+        if self._fault is not None:
             return
-        self._checked.add(move)
-        mdp, pair = self._mdp, move[:2]
-        slots, successors = (
-            np.flatnonzero(probabilities_of(mdp.transitions)[pair]),
-            successors_of(mdp.transitions),
+        self._length += 1
+        move = step.state, step.action, step.reward, step.next_state, step.has_terminated
+        self._fault = (
+            (self._check.start(step.state) if self._length == 1 else None)
+            or self._check.move(*move)
+            or self._wrong_mask(step)
+            or self._wrong_end(step)
         )
-        reached = slots if successors is None else successors[pair][slots]
-        fits = ((reached == step.next_state) | (reached == self._n_states)) & (
-            mdp.terminal[reached] == step.has_terminated
-        )
-        if not fits.any() or not mdp.allowed[pair]:
-            self.why_unknown = (
-                f"action {step.action} in state {step.state} did not do what the table says"
-            )
-        elif step.was_masked and not self._knows_masks:
-            self.why_unknown = "the environment masks actions, but has no action_mask(state) to ask"
+        if step.is_last and self._horizon:
+            self._length = 0
+
+    def _wrong_mask(self, step: Played) -> str | None:
+        if step.mask is None:
+            return None if self._mdp.allowed[step.state, step.action] else _NOT_SHOWN
+        if not self._knows_masks:
+            return "the environment masks actions, but has no action_mask(state) to ask"
+        if step.mask.tobytes() != self._masks[step.state].tobytes():
+            return f"the mask shown in state {step.state} is not action_mask(state)"
+        return None
+
+    def _wrong_end(self, step: Played) -> str | None:
+        if not step.was_truncated or step.has_terminated or self._length == self._horizon:
+            return None
+        if self._horizon is None:
+            return _NO_HORIZON
+        return f"an episode was cut short after {self._length} steps, by no time limit"
 
     def episode_regret(self, player: Player, first: Played) -> float:
         """Of the policy that the learner is following, as its masks and exploration change it."""
@@ -76,11 +92,7 @@ class Referee:
             return np.nan
         states, episode = np.arange(self._n_states), player.episode
         policy = episode.policy[: self._horizon]
-        mask = (
-            (self._mdp.allowed | ~self._mdp.allowed.any(-1, keepdims=True))[states]
-            if first.was_masked
-            else None
-        )
+        mask = None if first.mask is None else self._masks[states]
         if mask is not None or player.agent.epsilon:
             choices = player.choices(states, mask)
             step, state = np.nonzero(~choices[states, policy])
@@ -93,7 +105,7 @@ class Referee:
         lost = self._optimal - np.asarray(_policy_values(self._tables, np.pad(policy, padding)))
         regret = float(self._mdp.initial @ lost if self._knows_start else lost[first.state])
         if not np.isfinite(regret):
-            self.why_unknown = "the agent was not shown the masks that the table has"
+            self._fault = _NOT_SHOWN
         return regret
 
     def step_regret(self, start: int, step: Played) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import gymnasium
+import numpy as np
 
 from bayes_rl.envs.spaces import Numbering
 from bayes_rl.live.player import Player
@@ -15,7 +16,8 @@ class Played(NamedTuple):
     reward: float
     next_state: int
     has_terminated: bool
-    was_masked: bool
+    was_truncated: bool
+    mask: np.ndarray | None
     is_last: bool  # of its episode
 
 
@@ -43,7 +45,8 @@ def play(env: gymnasium.Env, player: Player, seed: int) -> Iterator[Played]:
                 float(reward),
                 next_state,
                 bool(terminated),
-                mask is not None,
+                bool(truncated),
+                mask,
                 is_last,
             )
             state = next_state
