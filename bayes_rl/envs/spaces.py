@@ -56,6 +56,11 @@ class Numbering:
         if mask is None:
             return None
         each = [np.asarray(part).astype(bool) for part in _flat_masks(self.space, mask)]
+        if math.prod(part.size for part in each) != self.size:
+            raise ValueError(f"The {self.role} mask {mask!r} does not fit its space, {self.space}.")
+        if len(each) > 1 and any(part.any() for part in each):
+            # To Gymnasium, a part with nothing allowed takes its first value.
+            each = [part if part.any() else np.arange(part.size) == 0 for part in each]
         return functools.reduce(np.logical_and.outer, each).ravel()
 
 
@@ -82,10 +87,19 @@ def _built(space: Any, digits: Iterator[int]) -> Any:
 
 
 def _flat_masks(space: Any, mask: Any) -> list[Any]:
+    if mask is None:
+        return [np.ones(Numbering(space, "action").size, bool)]
+    if isinstance(space, spaces.MultiBinary) and np.shape(mask) == space.shape:
+        if not np.isin(mask, (0, 1, 2)).all():
+            raise ValueError(
+                f"The mask of a MultiBinary space holds 0 or 1 to fix a bit, or 2 to leave it "
+                f"free; not {mask!r}."
+            )
+        return [[bit != 1, bit != 0] for bit in np.ravel(mask)]
     if isinstance(mask, dict):
         return [flat for key, part in _parts(space) for flat in _flat_masks(part, mask[key])]
     if isinstance(mask, tuple | list) and len(mask) and not np.isscalar(mask[0]):
-        parts = space if isinstance(space, spaces.Tuple) else [space] * len(mask)
+        parts = space if isinstance(space, spaces.Tuple) else [None] * len(mask)
         return [
             flat for part, own in zip(parts, mask, strict=True) for flat in _flat_masks(part, own)
         ]

@@ -8,6 +8,7 @@ from gymnasium import spaces
 from gymnasium.envs.toy_text import FrozenLakeEnv
 
 import bayes_rl as brl
+from bayes_rl.envs.spaces import Numbering
 
 
 class First(brl.Agent):
@@ -89,3 +90,28 @@ def test_a_fickle_passenger_has_no_table():
     assert "fickle_passenger" in run(taxi, 1).why_regret_is_unknown
     with pytest.raises(ValueError, match="fickle_passenger"):
         brl.envs.from_gymnasium(taxi)
+
+
+@pytest.mark.parametrize(
+    ("space", "mask"),
+    [
+        (spaces.MultiBinary(1), np.int8([0])),
+        (spaces.MultiBinary(3), np.int8([1, 2, 0])),
+        (spaces.MultiBinary([2, 2]), np.int8([[2, 0], [1, 2]])),
+        (spaces.Tuple([spaces.Discrete(2), spaces.MultiBinary(2)]), (None, np.int8([2, 1]))),
+        (spaces.Dict(a=spaces.MultiBinary(2)), {"a": np.int8([0, 2])}),
+        (spaces.MultiDiscrete([2, 3]), (np.int8([0, 0]), np.int8([1, 0, 1]))),
+    ],
+)
+def test_a_mask_allows_what_gymnasium_would_sample(space, mask):
+    numbering = Numbering(space, "action")
+    space.seed(0)
+    sampled = {numbering.index(space.sample(mask)) for _ in range(100)}
+    assert set(np.flatnonzero(numbering.mask(mask))) == sampled
+
+
+def test_a_flat_mask_is_still_one_entry_an_action():
+    numbering = Numbering(spaces.MultiBinary(2), "action")
+    assert numbering.mask(np.int8([0, 1, 1, 0])).tolist() == [0, 1, 1, 0]
+    with pytest.raises(ValueError, match="does not fit"):
+        numbering.mask(np.int8([0, 1, 1]))
