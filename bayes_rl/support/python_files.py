@@ -1,10 +1,19 @@
 """Loading a function from a user's Python file."""
 
+import contextlib
 import sys
+import threading
 import traceback
 import types
+from collections.abc import Iterator
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
+
+# Guards sys.path, sys.modules and cloudpickle's list of modules, which all threads share.
+MODULES_LOCK = threading.RLock()
+# The modules and packages that files have imported from beside them, each with its folder.
+_neighbours: dict[str, str] = {}
 
 
 def split_reference(reference: str) -> tuple[Path, str | None]:
@@ -23,7 +32,8 @@ def load_with_horizon(reference: str, default: str, horizon: int | None) -> tupl
     path, name = split_reference(reference)
     if not path.is_file():
         raise ValueError(f"There is no file {path}.")
-    contents = _run(path)
+    with MODULES_LOCK, _importing_from(str(path.resolve().parent)):
+        contents = _run(path)
     own = [
         key
         for key, value in contents.items()
@@ -37,9 +47,26 @@ def load_with_horizon(reference: str, default: str, horizon: int | None) -> tupl
     return contents[name], contents.get("HORIZON", horizon)
 
 
+@contextlib.contextmanager
+def _importing_from(folder: str) -> Iterator[None]:
+    """As for a script, so that a file imports those beside it, and not another file's namesakes."""
+    for name, source in list(_neighbours.items()):
+        if source != folder and PathFinder.find_spec(name, [folder]):
+            del _neighbours[name]
+            for loaded in [key for key in sys.modules.copy() if key.partition(".")[0] == name]:
+                del sys.modules[loaded]
+    before = set(sys.modules)
+    sys.path.insert(0, folder)
+    try:
+        yield
+    finally:
+        sys.path.remove(folder)
+        for name in set(sys.modules) - before:
+            if "." not in name and PathFinder.find_spec(name, [folder]):
+                _neighbours[name] = folder
+
+
 def _run(path: Path) -> dict[str, Any]:
-    folder = str(path.resolve().parent)
-    sys.path.insert(0, folder)  # as for a script, so that it can import the files beside it
     module = types.ModuleType(f"bayes_rl_file_{path.stem}")
     module.__file__ = str(path)
     # Dataclasses look for the module while it runs. Once it is gone again, its functions are
@@ -53,5 +80,4 @@ def _run(path: Path) -> dict[str, Any]:
         line = f", line {frames[-1].lineno}" if frames else ""
         raise ValueError(f"{path}{line}: {type(error).__name__}: {error}") from error
     finally:
-        sys.path.remove(folder)
-        del sys.modules[module.__name__]
+        sys.modules.pop(module.__name__, None)
