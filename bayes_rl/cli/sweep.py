@@ -16,6 +16,10 @@ def sweep(
     store: Annotated[
         Path | None, Option(help="The folder for results.  [default: FILE_results]")
     ] = None,
+    worker_timeout: Annotated[
+        float | None,
+        Option(help="Seconds to wait for a new worker after the last has died.  [default: 60]"),
+    ] = None,
 ) -> None:
     """Run every combination. A rerun does only what is missing. Exits with 1 if a cell fails."""
     from bayes_rl.support.spreadsheet import write_csv
@@ -23,6 +27,8 @@ def sweep(
 
     arguments = read_sweep(file)
     arguments |= {"store": store or arguments["store"], "client": scheduler or arguments["client"]}
+    if worker_timeout is not None:
+        arguments["worker_timeout"] = worker_timeout
     outcome = brl.sweep(**arguments)
     print(outcome)
     write_csv(outcome.table, arguments["store"] / "summary.csv")

@@ -19,11 +19,12 @@ from bayes_rl.results.joining import joined
 from bayes_rl.results.result import Result, headline, sampler_for
 from bayes_rl.runner.request import checked_request
 from bayes_rl.storage.entries import read_result
-from bayes_rl.support.arguments import whole_number
+from bayes_rl.support.arguments import number, whole_number
 from bayes_rl.support.errors import SweepWarning, TooLargeError, warn
 from bayes_rl.support.files import written_atomically
 from bayes_rl.support.phrases import counted
-from bayes_rl.sweeps import block_names, workers
+from bayes_rl.support.python_files import MODULES_LOCK
+from bayes_rl.sweeps import block_names, cluster, workers
 from bayes_rl.tracing.execution import Prior
 
 MOST_BLOCKS = 100_000
@@ -92,6 +93,7 @@ def sweep(
     store: str | Path | None = None,
     client: Any = None,
     progress: bool = True,
+    worker_timeout: float = 60.0,
 ) -> Sweep:
     """`run` every agent, under every prior if it takes one, in every environment.
 
@@ -104,11 +106,13 @@ def sweep(
         block_size: the seeds that are run and stored together.
         store: a folder for finished blocks. A rerun does only what is missing or has changed.
         client: a Dask client, or a scheduler's address. Default: this process.
+        worker_timeout: seconds to wait for a new worker when a cluster has lost its last.
     """
     cells = _cells(
         environments, named_agents(agents), {OWN_PRIOR: None} if priors is None else priors
     )
     seeds, block_size = whole_number("seeds", seeds), whole_number("block_size", block_size)
+    worker_timeout = number("worker_timeout", worker_timeout, "[0, inf]")
     if (n_blocks := len(cells) * -(-seeds // block_size)) > MOST_BLOCKS:
         raise TooLargeError(
             f"The sweep has {n_blocks:,} blocks, and the limit is {MOST_BLOCKS:,}. "
@@ -138,7 +142,7 @@ def sweep(
                 )
             except Exception as error:
                 failures[cell] = workers.describe_error(error)
-        errors = _run_and_store(jobs, client, progress)
+        errors = _run_and_store(jobs, client, worker_timeout, progress)
         results = {}
         for cell, own in paths.items():
             if reasons := [errors[path] for path in own if path in errors]:
@@ -189,10 +193,9 @@ def _plan_cell(
     jobs: dict[Path, workers.Job],
 ) -> list[Path]:
     """The files of a cell's blocks. Those that are missing or unreadable are added to `jobs`."""
-    digests = (
-        block_names.environment_digest(env),
-        block_names.agent_digest(agent, env, keywords["horizon"]),
-    )
+    with MODULES_LOCK:  # an environment pickles differently while another thread packs a cell
+        digests = [block_names.environment_digest(env)]
+    digests.append(block_names.agent_digest(agent, env, keywords["horizon"]))
     settings = [block_names.library_digest(), *digests, sorted(keywords.items())]
     paths = [folder / f"{block_names.name_for([settings, block])[:32]}.result" for block in blocks]
     missing = [
@@ -211,16 +214,23 @@ def _is_whole(path: Path) -> bool:
     return True
 
 
-def _run_and_store(jobs: dict[Path, workers.Job], client: Any, progress: bool) -> dict[Path, str]:
+def _run_and_store(
+    jobs: dict[Path, workers.Job], client: Any, worker_timeout: float, progress: bool
+) -> dict[Path, str]:
     """Returns what went wrong with each job that failed."""
     errors = {}
-    finished = workers.outcomes(jobs, client)
-    for path, outcome in tqdm(
-        finished, total=len(jobs), unit="block", delay=5, leave=False, disable=not progress
-    ):
-        if isinstance(outcome, str):
-            errors[path] = outcome
-        else:
-            with written_atomically(path) as partial:
-                partial.write_bytes(outcome)
+    finished = (
+        ((path, workers.work(*job)) for path, job in jobs.items())
+        if client is None or not jobs
+        else cluster.outcomes(jobs, client, worker_timeout)
+    )
+    with contextlib.closing(finished):
+        for path, outcome in tqdm(
+            finished, total=len(jobs), unit="block", delay=5, leave=False, disable=not progress
+        ):
+            if isinstance(outcome, str):
+                errors[path] = outcome
+            else:
+                with written_atomically(path) as partial:
+                    partial.write_bytes(outcome)
     return errors

@@ -12,7 +12,7 @@ from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.support.python_files import load_function
 from bayes_rl.sweeps.grid import OWN_PRIOR
 
-_NUMBERS = ("steps", "episodes", "seeds", "seed", "points", "block_size")
+_NUMBERS = ("steps", "episodes", "seeds", "seed", "points", "block_size", "worker_timeout")
 _KEYS = ("environments", "agents", "priors", "horizon", "resets", "store", "scheduler", *_NUMBERS)
 
 
