@@ -56,6 +56,8 @@ def surface():
         for name in members(item) if inspect.isclass(item) else ():
             member = getattr(item, name, None)
             yield f"{path}.{name}{signature(member) if inspect.isroutine(member) else ''}"
+    for option in typer.main.get_command(app).params:
+        yield f"bayes-rl {' '.join(option.opts)}"
     for name, command in typer.main.get_command(app).commands.items():
         for option in command.params:
             spellings = " ".join(option.opts + option.secondary_opts)

@@ -4,10 +4,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
+import bayes_rl as brl
 from bayes_rl.cli import check, explain, fit, paper, run, sweep
 
 app = typer.Typer(
@@ -23,6 +24,22 @@ app.command()(explain.explain)
 app.command()(check.check)
 app.command()(sweep.sweep)
 app.command()(paper.paper)
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"bayes-rl {brl.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    pass
 
 
 def _one_line(kind: str, message: Any) -> None:

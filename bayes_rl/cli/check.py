@@ -13,10 +13,10 @@ from bayes_rl.support.python_files import load_with_horizon
 def check(
     file: options.PriorFile,
     horizon: Annotated[
-        int | None, Option(help="Steps in an episode.  [default: the file's HORIZON, or 20]")
+        int | None, options.count("Steps in an episode.  [default: the file's HORIZON, or 20]")
     ] = None,
-    episodes: Annotated[int, Option(help="Length of each run.")] = 30,
-    seeds: Annotated[int, Option(help="How many true MDPs to draw.")] = 200,
+    episodes: Annotated[int, options.count("Length of each run.")] = 30,
+    seeds: Annotated[int, options.count("How many true MDPs to draw.")] = 200,
     significance: Annotated[float, Option(help="The chance that a correct sampler fails.")] = 0.01,
     seed: options.Seed = 0,
     method: options.Method = "auto",

@@ -34,7 +34,7 @@ def _labels(text: str | None) -> list[Any] | None:
 def fit(
     log: Annotated[Path, Argument(help="CSV, TSV, Excel, JSON Lines or Parquet.")],
     prior: options.Prior = None,
-    horizon: Annotated[int | None, Option(help="Plan for this many steps.")] = None,
+    horizon: Annotated[int | None, options.count("Plan for this many steps.")] = None,
     discount: Annotated[
         float | None,
         Option(help=f"Plan with this discount.  [default: {_DEFAULT_DISCOUNT}, if no horizon]"),
@@ -58,8 +58,8 @@ def fit(
     decimal: Annotated[str | None, Option(help="The decimal mark, if it is ambiguous.")] = None,
     sheet: Annotated[str | None, Option(help="Of a workbook with several logs.")] = None,
     level: Annotated[float, Option(help="The probability of each credible interval.")] = 0.9,
-    draws: Annotated[int, Option(help="From each chain.")] = 1000,
-    chains: int = 4,
+    draws: Annotated[int, options.count("From each chain.")] = 1000,
+    chains: Annotated[int, options.count("Independent chains.")] = 4,
     seed: options.Seed = 0,
     method: options.Method = "auto",
     moves: options.Moves = None,

@@ -11,7 +11,7 @@ from bayes_rl.cli import options
 def paper(
     out: Annotated[Path, Option(help="The folder for the figure and the numbers.")] = Path("paper"),
     seeds: Annotated[
-        int | None, Option(help="Runs of each agent.  [default: the paper's 20 and 50]")
+        int | None, options.count("Runs of each agent.  [default: the paper's 20 and 50]")
     ] = None,
     seed: options.Seed = 0,
 ) -> None:

@@ -24,10 +24,10 @@ def run(
         str, Option(help="psrl, ucrl2, klucrl, boss, beb, greedy, or FILE.py[:name].")
     ] = "psrl",
     prior: options.Prior = None,
-    steps: Annotated[int | None, Option(help="Length of each run.  [default: 10000]")] = None,
-    episodes: Annotated[int | None, Option(help="The length in episodes instead.")] = None,
+    steps: Annotated[int | None, options.count("Length of each run.  [default: 10000]")] = None,
+    episodes: Annotated[int | None, options.count("The length in episodes instead.")] = None,
     horizon: Annotated[
-        int | None, Option(help="Steps in an episode.  [default: the environment's own, or 20]")
+        int | None, options.count("Steps in an episode.  [default: the environment's own, or 20]")
     ] = None,
     resets: Annotated[bool, Option(help="Whether episodes start afresh.")] = True,
     schedule: Annotated[
@@ -35,7 +35,7 @@ def run(
     ] = None,
     discount: Annotated[float | None, Option(help="Plan with this discount.")] = None,
     epsilon: Annotated[float | None, Option(help="Greedy's chance of a random action.")] = None,
-    seeds: Annotated[int, Option(help="How many independent runs.")] = 20,
+    seeds: Annotated[int, options.count("How many independent runs.")] = 20,
     seed: options.Seed = 0,
     method: options.Method = "auto",
     moves: options.Moves = None,
@@ -61,7 +61,7 @@ def run(
         "prior": prior and load_function(prior, "prior"),
         "method": None if method == "auto" else method,
         "settings": options.sampler_settings(moves, warmup, target_acceptance, max_tree_depth),
-        "schedule": int(schedule) if schedule and schedule.isdigit() else schedule,
+        "schedule": _schedule(schedule),
         "discount": discount,
         "epsilon": epsilon,
     }
@@ -85,3 +85,7 @@ def run(
         result.save(save)
     if plot is not None:
         result.plot(plot)
+
+
+def _schedule(text: str | None) -> str | int | None:
+    return text if not text or text[0].isalpha() else options.whole(text)

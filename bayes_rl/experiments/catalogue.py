@@ -1,8 +1,8 @@
-"""Environments and agents by name, for the command line."""
+"""Environments, agents and counts as they are written on the command line."""
 
 import inspect
-import re
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any
 
 from bayes_rl import envs, priors
@@ -30,6 +30,16 @@ def _plain(name: str) -> str:
     return name.lower().replace("-", "").replace("_", "")
 
 
+def count_in(text: str) -> int | None:
+    """The whole number in text such as 1000, 1_000 or 1e3, or None. No digit is rounded."""
+    try:
+        value = Decimal(text)
+    except ArithmeticError:
+        return None
+    is_whole = value.is_finite() and value.adjusted() < 100 and value == value.to_integral_value()
+    return int(value) if is_whole else None
+
+
 def is_file(name: str) -> bool:
     return split_reference(name)[0].suffix == ".py"
 
@@ -39,16 +49,26 @@ def environment_named(name: str) -> tuple[Any, int | None]:
     if is_file(name):
         # A function that samples nothing is a prior that is certain, so it needs no special case.
         return load_with_horizon(name, "environment", PAPER_HORIZON)
-    kind, _, size = _plain(name).partition(":")
-    if kind in ("riverswim", "deepsea") and (not size or name.partition(":")[2].isdigit()):
-        if kind == "riverswim":
-            return envs.river_swim(int(size or 6)), PAPER_HORIZON
-        return envs.deep_sea(int(size or 10)), int(size or 10)
-    if kind == "random" and (sizes := re.fullmatch(r"(\d+)x(\d+)", size or "10x5")):
-        return priors.dirichlet_normal_gamma(int(sizes[1]), int(sizes[2])), PAPER_HORIZON
+    kind, _, size = name.partition(":")
+    if (kind := _plain(kind)) == "riverswim":
+        return envs.river_swim(*_sizes(name, size or "6", 1)), PAPER_HORIZON
+    if kind == "deepsea":
+        (depth,) = _sizes(name, size or "10", 1)
+        return envs.deep_sea(depth), depth
+    if kind == "random":
+        n_states, n_actions = _sizes(name, size or "10x5", 2)
+        return priors.dirichlet_normal_gamma(n_states, n_actions), PAPER_HORIZON
     if _plain(name) == "chain":
         return envs.chain(), PAPER_HORIZON
     return _from_gymnasium(name)
+
+
+def _sizes(name: str, text: str, how_many: int) -> list[int]:
+    sizes = [count_in(part) or 0 for part in text.lower().split("x")]
+    if len(sizes) != how_many or min(sizes) < 1:
+        wanted = "a whole number" if how_many == 1 else "two whole numbers, as in 10x5, each"
+        raise ValueError(f"The size in {name!r} must be {wanted} of at least 1.")
+    return sizes
 
 
 def _from_gymnasium(name: str) -> tuple[Any, int | None]:

@@ -1,11 +1,13 @@
 import subprocess
 import sys
+import typing
 
 import pytest
 from exact import ROOT
 
 import bayes_rl as brl
-from bayes_rl.cli import main
+from bayes_rl.cli import app, main
+from bayes_rl.experiments.catalogue import count_in
 
 TIED = str(ROOT / "models" / "tied_river_swim.py")
 
@@ -37,6 +39,11 @@ def test_explain(capsys):
         (["run", "riverswim:-3"], "", "riverswim:-3"),
         (["run", "riverswim", "--agent", "dqn"], "", "no agent 'dqn'"),
         (["run", "riverswim", "--steps", "many"], "", "--steps"),
+        (["run", "riverswim", "--steps", "2.5"], "", "'2.5' is not a whole number"),
+        (["run", "riverswim", "--seeds", "1e999999999"], "", "--seeds"),
+        (["run", "riverswim", "--no-resets", "--schedule", "2.5"], "", "not a whole number"),
+        (["run", "random:2.5x2"], "", "two whole numbers"),
+        (["run", "random:-3x2"], "", "at least 1"),
         (["run", "riverswim", "--seeds", "0"], "", "seeds must be"),
         (["run", "riverswim", "--method", "vi"], "", "auto, nuts, mh"),
         (["run", "riverswim", "--plot", "absent/regret.png"], "", "folder does not exist"),
@@ -65,3 +72,20 @@ def test_help_loads_no_heavy_library():
     )
     assert "explain" in output.stdout
     assert not {"jax", "numpy", "pandas"} & set(output.stdout.split())
+
+
+def test_version(capsys):
+    assert main(["--version"]) == 0
+    assert capsys.readouterr().out == f"bayes-rl {brl.__version__}\n"
+
+
+def test_every_count_may_have_an_exponent(capsys):
+    for command in app.registered_commands:
+        for name, kind in typing.get_type_hints(command.callback).items():
+            if kind in (int, int | None):
+                flag = f"--{name.replace('_', '-')}"
+                assert main([command.callback.__name__, flag, "2.5"]) == 2
+                assert "such as 20 or 1e6" in capsys.readouterr().err
+    assert count_in(str(2**63 - 1)) == 2**63 - 1 and count_in("2.5e1") == 25
+    assert main(["run", "riverswim:6e0", "--steps", "1e4", "--seeds", "2e1"]) == 0
+    assert "10,000 steps, horizon 20, 20 seeds" in capsys.readouterr().out
