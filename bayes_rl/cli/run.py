@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 import bayes_rl as brl
 from bayes_rl.cli import options
+from bayes_rl.cli.interrupts import counted_interrupts
 from bayes_rl.support.figures import check_plot_path
 from bayes_rl.support.files import check_can_write
 from bayes_rl.support.python_files import load_function
@@ -45,7 +46,10 @@ def run(
     plot: options.Plot = None,
     save: Annotated[Path | None, Option(help="Save the result, for Result.load.")] = None,
 ) -> None:
-    """Run an agent and print its regret. The defaults are the paper's episodic run."""
+    """Run an agent and print its regret. The defaults are the paper's episodic run.
+
+    After Ctrl-C, the run so far is printed, saved and plotted.
+    """
     from bayes_rl.experiments.catalogue import agent_named, environment_named
 
     if plot is not None:
@@ -65,26 +69,37 @@ def run(
         "discount": discount,
         "epsilon": epsilon,
     }
-    try:
-        result = brl.run(
-            environment,
-            agent_named(
-                agent, {name: value for name, value in settings.items() if value is not None}
-            ),
-            steps=10_000 if steps is None and episodes is None else steps,
-            episodes=episodes,
-            horizon=own_horizon if horizon is None and resets else horizon,
-            seeds=seeds,
-            seed=seed,
-        )
-    except brl.Interrupted as interruption:
-        print(f"Interrupted.\n{interruption.result.summary()}")
-        raise
-    print(result.summary())
-    if save is not None:
-        result.save(save)
-    if plot is not None:
-        result.plot(plot)
+    player = agent_named(
+        agent, {name: value for name, value in settings.items() if value is not None}
+    )
+    with counted_interrupts() as interrupts:
+        was_interrupted = False
+        try:
+            result = brl.run(
+                environment,
+                player,
+                steps=10_000 if steps is None and episodes is None else steps,
+                episodes=episodes,
+                horizon=own_horizon if horizon is None and resets else horizon,
+                seeds=seeds,
+                seed=seed,
+            )
+        except brl.Interrupted as interruption:
+            result, was_interrupted = interruption.result, True
+        except KeyboardInterrupt:
+            print("Interrupted before the curve's first point, so there is nothing to keep.")
+            raise
+        interrupts.is_working = False
+        # Files first: Ctrl-C also ends whatever the output is piped to, and printing then fails.
+        try:
+            if save is not None:
+                result.save(save)
+            if plot is not None:
+                result.plot(plot)
+        finally:
+            print("Interrupted.\n" * was_interrupted + result.summary())
+    if was_interrupted:
+        raise Exit(130)
 
 
 def _schedule(text: str | None) -> str | int | None:

@@ -1,3 +1,4 @@
+import signal
 import subprocess
 import sys
 import typing
@@ -89,3 +90,40 @@ def test_every_count_may_have_an_exponent(capsys):
     assert count_in(str(2**63 - 1)) == 2**63 - 1 and count_in("2.5e1") == 25
     assert main(["run", "riverswim:6e0", "--steps", "1e4", "--seeds", "2e1"]) == 0
     assert "10,000 steps, horizon 20, 20 seeds" in capsys.readouterr().out
+
+
+PRESSING = """
+import signal, gymnasium as gym, numpy as np, bayes_rl as brl
+
+class Pressing(gym.Env):
+    observation_space, action_space, n_steps = gym.spaces.Discrete(1), gym.spaces.Discrete(1), 0
+
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        self.n_steps += 1
+        if self.n_steps == 21:
+            signal.raise_signal(signal.SIGINT)
+        return 0, 1.0, False, False, {}
+
+environment, HORIZON = Pressing(), 2
+
+class agent(brl.Agent):
+    def plan(self, task, state, statistics, key):
+        return state, brl.Plan(np.zeros((1, 1)))
+"""
+
+
+def test_ctrl_c_keeps_the_run_so_far(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "p.py").write_text(PRESSING)
+    # A test runner in the background inherits a handler that ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        status = main(["run", "p.py", "--agent", "p.py", "--save", "run", "--plot", "run.svg"])
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert status == 130 and "Interrupted" in capsys.readouterr().out
+    assert brl.Result.load("run").total_reward.tolist() == [20]
+    assert "<svg" in (tmp_path / "run.svg").read_text()
