@@ -13,6 +13,7 @@ from bayes_rl.agents.greedy import Greedy
 from bayes_rl.agents.kl_ucrl import KLUCRL
 from bayes_rl.agents.psrl import PSRL
 from bayes_rl.agents.ucrl2 import UCRL2
+from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.python_files import load_function, load_with_horizon, split_reference
 
 PAPER_HORIZON = 20
@@ -57,6 +58,9 @@ def environment_named(name: str) -> tuple[Any, int | None]:
         return envs.deep_sea(depth), depth
     if kind == "random":
         n_states, n_actions = _sizes(name, size or "10x5", 2)
+        # The least that one draw takes. Merely tracing a huge prior would allocate.
+        n_bytes = 64 * n_states * n_actions * min(n_states, 31)
+        require_memory(n_bytes, f"One MDP from {name}", "Use fewer states.")
         return priors.dirichlet_normal_gamma(n_states, n_actions), PAPER_HORIZON
     if _plain(name) == "chain":
         return envs.chain(), PAPER_HORIZON

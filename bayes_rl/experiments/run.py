@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,16 @@ from tqdm.auto import tqdm
 
 from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.bayesian import BayesianAgent, settings_of
+from bayes_rl.agents.built_in import BuiltInAgent
 from bayes_rl.core.experience import Experiences
 from bayes_rl.core.mdp import MDP, probabilities_of, with_frozen_rewards
-from bayes_rl.model.analysis import analyse
+from bayes_rl.model.analysis import Model, analyse
 from bayes_rl.model.data_use import warn_of_unused_rewards
 from bayes_rl.posterior.health import run_problems
-from bayes_rl.posterior.prior_draws import draw_from_prior
+from bayes_rl.posterior.prior_draws import draw_from_prior, moves_a_pair
 from bayes_rl.results.joining import stacked
 from bayes_rl.results.result import Result
-from bayes_rl.runner.compiled_runs import CompiledRuns
+from bayes_rl.runner.compiled_runs import CompiledRuns, require_room
 from bayes_rl.runner.request import Request, checked_request
 from bayes_rl.runner.world import compacted
 from bayes_rl.storage.records import ResultRecord
@@ -107,6 +109,7 @@ def runs_in(env: Any, request: Request) -> tuple[CompiledRuns, dict[str, np.ndar
         allowed, may_end = np.asarray(env.allowed), bool(np.any(env.terminal))
     elif callable(env):
         model = analyse(env)
+        _require_room_before_drawing(model, request)
         recorded = tuple(name for name in request.record if name in model.site_names)
         draws = draw_from_prior(model, request.seed, request.runs, recorded)
         mdps = [draw.mdp for draw in draws]
@@ -124,6 +127,19 @@ def runs_in(env: Any, request: Request) -> tuple[CompiledRuns, dict[str, np.ndar
     width = probabilities_of((mdps[0] if isinstance(mdps, list) else mdps).transitions).shape[-1]
     task = Task(allowed, request.horizon, "by_state" if may_end else "never", width)
     return CompiledRuns(request.prepared(task), task, mdps), truths
+
+
+def _require_room_before_drawing(model: Model, request: Request) -> None:
+    """Large true MDPs take long to draw, and may fill the memory that the run then lacks."""
+    shape, width = (model.n_states, model.n_actions), moves_a_pair(model)
+    if len(request.runs) * shape[0] * shape[1] * width < 10**6:
+        return
+    task = Task(np.broadcast_to(True, shape), request.horizon, "never", width)
+    # A user's agent is prepared only once, and keeps the same statistics either way.
+    agent = (
+        request.agent.prepare(task) if isinstance(request.agent, BuiltInAgent) else request.agent
+    )
+    require_room(replace(request, agent=agent), task, shares_world=False)
 
 
 def result_of(runs: Any, truths: dict[str, np.ndarray]) -> Result:

@@ -95,6 +95,10 @@ class Memory:
         program = self.program._replace(most_successors=most_successors)
         layout = layout_of(self.agent, program.task(self.allowed))
         n_bytes = 16 * layout.n_bytes + 24 * (program.horizon or 1) * self.allowed.size
+        if layout.open_slots and isinstance(self.agent, BayesianAgent):
+            # A sparse draw has far more atoms a pair than the statistics have slots.
+            sparse = self.agent.sampler.model.sparse
+            n_bytes += 64 * (sparse.n_atoms if sparse else 0) * self.allowed.size
         require_memory(n_bytes, "This learner", "Use fewer states, or a shorter horizon.")
         self.program, self.layout = program, layout
 

@@ -59,12 +59,21 @@ def _simulate(simulator: Simulator, bits: Array) -> Values:
     return jax.vmap(jax.vmap(simulator.draw))(as_key(bits))
 
 
+def moves_a_pair(model: Model) -> int:
+    """How many successors a drawn MDP lists for each pair."""
+    layout = model.layout()
+    return layout.count_shape[-1] + (model.sparse.n_atoms if model.sparse else 0)
+
+
 def draw_from_prior(
     model: Model, seed: int, runs: Sequence[int], sites: tuple[str, ...] = ()
 ) -> list[Draw]:
     """A draw for each run, with the values of `sites` alone."""
     layout = model.layout()
-    require_memory(3 * len(runs) * layout.n_bytes, "One true MDP for each seed", "Use fewer seeds.")
+    # Each draw is kept, at 12 bytes a move, and one at a time is being made.
+    moves = model.n_states * model.n_actions * moves_a_pair(model)
+    n_bytes = len(runs) * (12 * moves + layout.n_bytes) + 64 * moves
+    require_memory(n_bytes, "One true MDP for each seed", "Use fewer seeds or fewer states.")
     sampler, empty = Sampler(model, SamplerSettings()), empty_statistics(layout)
     free: list[Values | None] = [None] * len(runs)
     if model.simulator is not None and not model.simulator.is_exact:

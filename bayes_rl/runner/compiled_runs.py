@@ -13,7 +13,7 @@ from bayes_rl.agents.base import Task
 from bayes_rl.agents.bayesian import BayesianAgent
 from bayes_rl.agents.driving import Static, failure_of, layout_of
 from bayes_rl.core.mdp import MDP, replace_unchecked
-from bayes_rl.core.statistics import empty_statistics, with_raw_capacity
+from bayes_rl.core.statistics import Layout, empty_statistics, with_raw_capacity
 from bayes_rl.planning.solve import solve
 from bayes_rl.runner import engine
 from bayes_rl.runner.continuing import STRETCH, Goal
@@ -43,6 +43,30 @@ class RunBlock:
     recorder: Recorder
 
 
+def _division(request: Request, task: Task, layout: Layout) -> tuple[int, bool, int]:
+    """The entries in one run's tables, whether runs are vectorised, and how many a block has."""
+    n_runs, n_pairs = len(request.runs), task.n_states * task.n_actions
+    n_atoms = _ATOMS if layout.open_slots else 0
+    entries = math.prod(layout.count_shape) + ((request.horizon or 1) + n_atoms) * n_pairs
+    # The division ignores the number of cores, so that rounding cannot depend on it.
+    largest = min(_BLOCK_RUNS, max(_BLOCK_ENTRIES // entries, 1))
+    n_blocks = 2 * math.ceil(n_runs / (2 * largest))  # even, so that two cores end together
+    # Without resets, runs would wait on one another's episodes.
+    is_batched = request.agent.batches_well and request.horizon is not None
+    return entries, is_batched, math.ceil(n_runs / n_blocks) if is_batched else 1
+
+
+def require_room(request: Request, task: Task, shares_world: bool) -> None:
+    """Refuse a run that would not fit in memory. The request's agent is prepared."""
+    layout, n_runs = layout_of(request.agent, task), len(request.runs)
+    entries, _, size = _division(request, task, layout)
+    moves = task.n_states * task.n_actions * (task.most_successors or task.n_states)
+    # A block holds its true MDP, the planner's tables and running sums; a drawn MDP is kept too.
+    worlds = 32 * moves * math.ceil(n_runs / size) if shares_world else 44 * moves * n_runs
+    n_bytes = worlds + 3 * n_runs * layout.n_bytes + 100 * min(n_cores(), n_runs) * size * entries
+    require_memory(n_bytes, "This run", "Use fewer seeds, a shorter horizon or fewer states.")
+
+
 class CompiledRuns:
     """An agent's runs on one MDP, or on one each."""
 
@@ -51,18 +75,10 @@ class CompiledRuns:
     def __init__(self, request: Request, task: Task, mdps: MDP | list[MDP]) -> None:
         self.request, self.agent = request, request.agent
         self.layout = layout = layout_of(self.agent, task)
-        n_runs, n_pairs = len(request.runs), task.n_states * task.n_actions
-        n_atoms = _ATOMS if layout.open_slots else 0
-        self._entries = math.prod(layout.count_shape) + ((request.horizon or 1) + n_atoms) * n_pairs
-        # The division ignores the number of cores, so that rounding cannot depend on it.
-        largest = min(_BLOCK_RUNS, max(_BLOCK_ENTRIES // self._entries, 1))
-        n_blocks = 2 * math.ceil(n_runs / (2 * largest))  # even, so that two cores end together
-        size = math.ceil(n_runs / n_blocks)
-        # Without resets, runs would wait on one another's episodes.
-        self._is_batched = self.agent.batches_well and request.horizon is not None
-        self._size = size = size if self._is_batched else 1
-        n_bytes = 3 * n_runs * layout.n_bytes + 100 * min(n_cores(), n_runs) * size * self._entries
-        require_memory(n_bytes, "This run", "Use fewer seeds, a shorter horizon or fewer states.")
+        n_runs = len(request.runs)
+        self._entries, self._is_batched, size = _division(request, task, layout)
+        self._size = size
+        require_room(request, task, isinstance(mdps, MDP))
         self.program = engine.Loop(
             agent=Static(self.agent),
             horizon=request.horizon,

@@ -45,6 +45,7 @@ def test_explain(capsys):
         (["run", "riverswim", "--no-resets", "--schedule", "2.5"], "", "not a whole number"),
         (["run", "random:2.5x2"], "", "two whole numbers"),
         (["run", "random:-3x2"], "", "at least 1"),
+        (["run", "random:1e12x2"], "", "GB of memory"),
         (["run", "riverswim", "--seeds", "0"], "", "seeds must be"),
         (["run", "riverswim", "--method", "vi"], "", "auto, nuts, mh"),
         (["run", "riverswim", "--plot", "absent/regret.png"], "", "folder does not exist"),
