@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LOWEST = .venv-lowest
 
-.PHONY: demo test test-long lint docs benchmark
+.PHONY: demo test test-long test-lowest lint docs benchmark
 
 demo: $(VENV)/has-package
 	$(BIN)/bayes-rl run riverswim
@@ -15,6 +16,9 @@ test: $(VENV)/has-tools
 
 test-long: $(VENV)/has-tools
 	$(BIN)/pytest -q -n auto -m long
+
+test-lowest: $(LOWEST)/has-lowest
+	$(LOWEST)/bin/pytest -q -m "not long" tests/lowest/smoke.py
 
 lint: $(VENV)/has-tools
 	$(BIN)/ruff check .
@@ -38,3 +42,10 @@ $(VENV)/has-package: pyproject.toml | $(BIN)/python
 $(VENV)/has-tools: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[dev]"
 	touch $@ $(VENV)/has-package
+
+# Made afresh, so that nothing is left of earlier bounds. Few of its files are ever imported.
+$(LOWEST)/has-lowest: pyproject.toml tests/lowest/pins.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) tests/lowest/pins.py > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install -q --no-compile -r $(LOWEST)/pins.txt -e . beartype hypothesis pytest
+	touch $@
