@@ -91,8 +91,14 @@ def run(
             for done in rounds:
                 bar.update(done - bar.n)
     except KeyboardInterrupt:
-        if min(recorder.n_units for recorder in runs.recorders) < request.points[0]:
-            raise
+        n_done = {recorder.n_units for recorder in runs.recorders}
+        if min(n_done) < request.points[0]:
+            if len(n_done) > 1 or 0 in n_done:
+                raise
+            # A very long run has no point on its curve yet, so its totals become the only one.
+            runs.request = replace(runs.request, points=np.array([*n_done]))
+            for recorder in runs.recorders:
+                recorder.curves = {name: total[:, None] for name, total in recorder.totals.items()}
         raise Interrupted(result_of(runs, truths)) from None
     return result_of(runs, truths)
 
