@@ -8,13 +8,17 @@ import numpyro
 import numpyro.distributions as dist
 
 from bayes_rl.support.arguments import whole_number
+from bayes_rl.support.capacity import require_memory
 
 # Samples one part of an MDP, its transitions or its rewards, and returns it.
 Half = Callable[[], Any]
 
 
 def pair_shape(n_states: int, n_actions: int) -> tuple[int, int]:
-    return whole_number("n_states", n_states), whole_number("n_actions", n_actions)
+    n_states, n_actions = whole_number("n_states", n_states), whole_number("n_actions", n_actions)
+    what = f"A prior with {n_states:,} states and {n_actions:,} actions"
+    require_memory(64 * n_states * n_actions, what, "Bin the states.")
+    return n_states, n_actions
 
 
 def parameter(name: str, value: Any, shape: tuple[int, ...], *, positive: bool = True) -> Any:
