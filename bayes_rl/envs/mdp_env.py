@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from jax import Array
 
-from bayes_rl.core.mdp import MDP, probabilities_of, successors_of
+from bayes_rl.core.mdp import MDP, probabilities_of, successors_of, with_frozen_rewards
 from bayes_rl.core.rewards import Rewards, is_noisy, mean_rewards, reward_cell, sample_rewards
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.compiling import compiled
@@ -38,9 +38,13 @@ class MDPEnv(gymnasium.Env):
         self.observation_space = gymnasium.spaces.Discrete(mdp.n_states)
         self.action_space = gymnasium.spaces.Discrete(mdp.n_actions)
         self._mean_rewards = np.asarray(mean_rewards(mdp.rewards)).ravel()
+        self._reward_of: Any = None  # as compiled code takes them, from the first step on
         self._has_masks = not mdp.allowed.all()
         self._rows: dict[tuple[int, int], Any] = {}
         self._state: int | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_reward_of": None}
 
     @functools.cached_property
     def P(self) -> dict[int, dict[int, list[tuple[float, int, float, bool]]]]:
@@ -90,7 +94,8 @@ class MDPEnv(gymnasium.Env):
         if is_noisy(rewards := self.mdp.rewards) and not self._is_idle(state, int(action)):
             bits = self.np_random.integers(2**32, size=2, dtype=np.uint32)
             cell = np.array([reward_cell(rewards, state, action, reached)])
-            reward = np.asarray(_noisy_reward(bits, rewards, cell)).item()
+            self._reward_of = self._reward_of or with_frozen_rewards(self.mdp).rewards
+            reward = np.asarray(_noisy_reward(bits, self._reward_of, cell)).item()
         self._state = reached
         return reached, reward, has_ended, False, self._info(reached)
 

@@ -41,7 +41,7 @@ def solve(mdp: MDP, *, horizon: int | None = None, discount: float | None = None
     horizon, discount = check_criterion(horizon, discount)
     tables = _tables(mdp, horizon)
     if horizon is not None:
-        return Solution(*to_numpy(_solve_finite(tables, horizon, _or_one(discount))))
+        return Solution(*to_numpy(_solve_finite(horizon, tables, _or_one(discount))))
     if discount is not None:
         return Solution(*exact.best_discounted(exact.stationary(tables), discount))
     policy, gain, bias = exact.best_average(exact.stationary(tables))
@@ -126,7 +126,7 @@ _tables_of = compiled(tables_of)
 _evaluate_finite = compiled(finite_policy_values)
 
 
-@functools.partial(compiled, static_argnums=1)
-def _solve_finite(tables: Tables, horizon: int, discount: float) -> tuple[Array, Array]:
+@functools.partial(compiled, static_argnums=0)
+def _solve_finite(horizon: int, tables: Tables, discount: float) -> tuple[Array, Array]:
     action_values = finite_action_values(tables, horizon, discount)
     return greedy(action_values), action_values[0].max(-1)

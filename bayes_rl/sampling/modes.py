@@ -18,7 +18,7 @@ from bayes_rl.support.runtime import either
 # Past this, random walks take too long to settle, and a jump is seldom accepted.
 MOST_COORDINATES = 12
 _RESTARTS, _CARRIED_OVER = 16, 6
-_FRESH_PICKS = 24  # half the restarts begin at the best of this many draws from the prior
+_FRESH_PICKS = 16  # half the restarts begin at the best of this many draws from the prior
 _ACCEPTANCE = 0.3
 _NEGLIGIBLE = 20.0  # log mass below the largest
 _JUMPS = 16
@@ -51,7 +51,7 @@ def find_modes(
     first_shape = np.diag(np.where(high > low, high - low, 1.0) / (2 * np.sqrt(size)))
     order = jnp.append(nearest_mode(known, position), jnp.argsort(-known.log_mass))[:_RESTARTS]
     is_carried = (restart < _CARRIED_OVER) & (known.log_mass[order] > -jnp.inf)
-    n_steps = _FRESH_PICKS + 60 * (size + 2)
+    n_steps = _FRESH_PICKS + size * (64 + 3 * size)
     n_averaged = n_steps // 4
 
     def step(number: Array, carry: Any) -> Any:

@@ -52,6 +52,7 @@ def compiled(
     takes to compile. Any other option goes to the compiler.
     """
     n_static = np.size(static_argnums)
+    assert np.array_equal(np.ravel(static_argnums), range(n_static))
 
     @in_float64
     @functools.wraps(function)
