@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -190,3 +192,15 @@ def test_a_users_agent_keeps_state_and_is_never_served_stale_code():
 def test_bad_settings(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.stack
+def test_a_users_agent_may_draw_poisson_numbers():
+    class Counting(brl.Agent):
+        def init(self, task, key):
+            return jax.random.poisson(key, 50.0)
+
+        def plan(self, task, state, statistics, key):
+            return state, brl.Plan(jnp.array([[0.0, 1.0]]) * state)
+
+    assert brl.Learner(Counting(), n_states=1, n_actions=2).act(0) == 1

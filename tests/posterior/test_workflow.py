@@ -2,8 +2,10 @@
 
 import arviz as az
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
-from exact import assert_mean, assert_moments, coin_log, log_of
+from exact import assert_mean, assert_moments, bandit, bandit_log, coin_log, log_of
 from scipy import stats
 
 import bayes_rl as brl
@@ -65,3 +67,33 @@ def test_a_run_has_no_pointwise_likelihood():
     result = brl.run(brl.sample_mdp(prior_with(1.0)), brl.PSRL(prior_with(1.0)), horizon=2, steps=2)
     with pytest.raises(ValueError, match=r"Use fit\(prior, data\)"):
         result.posterior(0).to_arviz(log_likelihood=True)
+
+
+def test_known_rewards_and_sparse_moves_reach_loo_and_loo_pit():
+    river = brl.envs.river_swim()
+    prior = brl.priors.combine(
+        brl.priors.sparse_dirichlet_transitions(river.transitions > 0), river.rewards
+    )
+    # Going left is certain, so its log likelihood is the same in every draw.
+    data = brl.Transitions(
+        [0] * 22, [0] * 2 + [1] * 20, [0.005] * 2 + [0] * 20, [0] * 10 + [1] * 12
+    )
+    export = brl.fit(prior, data).to_arviz(predictive=True, log_likelihood=True)
+    assert (export.posterior_predictive["reward"] == data.reward).all()
+    is_old, loo = az.__version__.startswith("0."), az.loo(export)
+    exact = 8 * np.log(8 / 21) + 12 * np.log(12 / 21)
+    assert (loo.elpd_loo if is_old else loo.elpd) == pytest.approx(exact, abs=0.1)
+    pit = az.loo_pit(export, y="next_state") if is_old else az.loo_pit(export)["next_state"]
+    assert pit.shape == (22,) and np.isfinite(pit).all()
+
+
+def test_scoped_names_reach_netcdf(tmp_path):
+    def prior():
+        with numpyro.handlers.scope(prefix="shop"), numpyro.plate("shelf", 3):
+            x = numpyro.sample("x", dist.Normal(0.0, 1.0))
+        return bandit(dist.Normal(x[None], 1.0))
+
+    posterior = brl.fit(prior, bandit_log([1.0]), draws=10)
+    posterior.to_arviz().to_netcdf(str(tmp_path / "posterior.nc"))
+    saved = az.from_netcdf(tmp_path / "posterior.nc").posterior["shop.x"]
+    assert saved.dims[-1] == "shop.shelf" and (saved == posterior.samples["shop/x"]).all()
