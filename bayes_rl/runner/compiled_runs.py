@@ -173,9 +173,8 @@ class CompiledRuns:
         n_steps = min((self._n_stretches + count) * (request.horizon or STRETCH), request.n_steps)
         progress = progress._replace(statistics=with_raw_capacity(progress.statistics, n_steps))
         numbers = np.int64(self._n_stretches), np.int64(count)
-        progress, reports = engine.advance(
-            self.program, block.setting, progress, block.bits, *numbers
-        )
+        advance = engine.advance if self.agent.batches_well else engine.advance_alone
+        progress, reports = advance(self.program, block.setting, progress, block.bits, *numbers)
         has_failed = ~np.asarray(progress.is_sound) | (
             np.asarray(progress.statistics.stray)[:, 0] > 0
         )

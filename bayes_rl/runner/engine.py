@@ -19,7 +19,7 @@ from bayes_rl.core.statistics import Statistics, Termination
 from bayes_rl.runner import continuing, episodic
 from bayes_rl.runner.episodic import Progress, Report
 from bayes_rl.runner.world import World, world_of
-from bayes_rl.support.compiling import compiled
+from bayes_rl.support.compiling import MANY_SMALL_STEPS, compiled
 from bayes_rl.support.generator import as_key
 
 
@@ -80,8 +80,7 @@ def begin(
     return setting, _over_runs(start, program.shares_world, len(bits))(setting, bits)
 
 
-@functools.partial(compiled, static_argnums=0)
-def advance(
+def _advance(
     program: Loop, setting: Setting, progress: Progress, bits: Array, first: Array, count: Array
 ) -> tuple[Progress, Report]:
     """Run `count` stretches from number `first`, or until a plan is not sound.
@@ -113,3 +112,7 @@ def advance(
         (none_done, progress, reports),
     )
     return progress, reports
+
+
+advance = compiled(_advance, static_argnums=0)
+advance_alone = compiled(_advance, static_argnums=0, **MANY_SMALL_STEPS)

@@ -6,6 +6,7 @@ functions that trace to the same operations share one program, whatever their nu
 """
 
 import functools
+import itertools
 import threading
 import weakref
 from collections import OrderedDict
@@ -29,6 +30,10 @@ MOST_KEPT = 128
 _ONE_CORE = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # Folding the tables of a large prior takes minutes, and gains nothing in a program that runs once.
 NO_FOLDING = {"xla_disable_hlo_passes": "constant_folding"}
+# For a chain, the older way of writing kernels compiles in two thirds of the time and runs as
+# fast. Later versions of JAX have dropped it.
+MANY_SMALL_STEPS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_LARGE_TABLE = 2**16  # built in, it would be copied several times over
 _SMALL = 2**20  # numbers in a program's largest array
 
 
@@ -40,6 +45,7 @@ class _Call(NamedTuple):
 
 _calls: OrderedDict[Any, _Call] = OrderedDict()
 _programs: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
+_n_dropped = itertools.count(1)
 _tracing, _bookkeeping = threading.RLock(), threading.Lock()
 
 
@@ -92,8 +98,12 @@ def _keep(key: Any, call: _Call) -> _Call:
     with _bookkeeping:
         _calls[key] = call
         _calls.move_to_end(key)
-        while len(_calls) > MOST_KEPT:
+        is_full = len(_calls) > MOST_KEPT
+        if is_full:
             _calls.popitem(last=False)
+    # JAX also keeps the trace of every `jnp` function at every shape: about a megabyte a prior.
+    if is_full and next(_n_dropped) % MOST_KEPT == 0:
+        jax.clear_caches()
     return call
 
 
@@ -102,7 +112,7 @@ def _prepare(
 ) -> _Call:
     traced, shapes = trace(functools.partial(function, *static), *arguments)
     whole = program_of(traced, shapes)
-    is_number = [c.dtype == np.float64 for c in whole.constants]
+    is_number = [c.dtype == np.float64 or c.size > _LARGE_TABLE for c in whole.constants]
     numbers = [c for c, passed in zip(whole.constants, is_number, strict=True) if passed]
     built_in = [None if passed else c for c, passed in zip(whole.constants, is_number, strict=True)]
     code, options = whole.code, _ONE_CORE | options
@@ -114,11 +124,15 @@ def _prepare(
         return code.run(*(next(given) if c is None else c for c in built_in), *given)
 
     run.__name__ = getattr(function, "__name__", "program")
-    program = jax.jit(run, compiler_options=options)
-    if (digest := digest_of([code.jaxpr, built_in, options], is_final=True)) is not None:
-        with _bookkeeping:
-            program = _programs.setdefault(digest, program)
-    return _Call(program, [jax.device_put(c) if is_numpy(c) else c for c in numbers], code.outputs)
+    numbers = [jax.device_put(c) if is_numpy(c) else c for c in numbers]
+    digest = digest_of([code.jaxpr, built_in, options], is_final=True)
+    if (program := _programs.get(digest)) is None:
+        # Compiled ahead of time, it outlives JAX's own caches.
+        lowered = jax.jit(run).lower(*numbers, *jax.tree.leaves(arguments))
+        program = functools.partial(lowered.compile(options))
+        if digest is not None:
+            _programs[digest] = program
+    return _Call(program, numbers, code.outputs)
 
 
 def _is_small(jaxpr: Any) -> bool:
@@ -129,7 +143,4 @@ def _is_small(jaxpr: Any) -> bool:
 def _least_effort() -> dict[str, Any]:
     """Options under which a program compiles in less than half the time."""
     options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-    # Later versions have only the newer, slower way of writing kernels.
-    return options | (
-        {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    )
+    return options | MANY_SMALL_STEPS
