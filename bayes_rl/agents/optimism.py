@@ -26,7 +26,7 @@ class _Within:
     low: float
     high: float
 
-    def __call__(self, reward: Array) -> Array:
+    def __call__(self, reward: Array, cell: Array) -> Array:
         return (reward >= self.low) & (reward <= self.high)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions.constraints import Constraint
@@ -21,11 +22,23 @@ _PLAIN_MODULES = tuple(
 )
 
 
+CATEGORICAL = (dist.CategoricalProbs, dist.CategoricalLogits, dist.OrderedLogistic)
+
+
 def base_distribution(distribution: dist.Distribution) -> dist.Distribution:
     """The family under any `expand`, `to_event` or `plate`, none of which changes the density."""
     while type(distribution) in (dist.ExpandedDistribution, dist.Independent):
         distribution = distribution.base_dist
     return distribution
+
+
+def mean_of(distribution: dist.Distribution) -> Any:
+    """NumPyro gives categories no mean. As rewards they are worth their numbers, from 0."""
+    base = base_distribution(distribution)
+    if type(base).mean in (dist.CategoricalProbs.mean, dist.CategoricalLogits.mean):
+        mean = (base.probs * np.arange(jnp.shape(base.probs)[-1])).sum(-1)
+        return jnp.broadcast_to(mean, distribution.batch_shape)
+    return distribution.mean
 
 
 def checked_log_prob(distribution: dist.Distribution, value: Array) -> Array:
@@ -55,9 +68,10 @@ def at_cells(distribution: dist.Distribution, cell: Array) -> dist.Distribution 
 
     Mixtures, truncations and other composites cost one evaluation for every cell.
     """
-    if not is_plain_family(distribution):
-        return None
-    return _indexed(base_distribution(distribution), distribution.batch_shape, cell)
+    base, batch = base_distribution(distribution), distribution.batch_shape
+    if type(base) in CATEGORICAL:
+        return dist.CategoricalProbs(_indexed(base.probs, batch, cell, 1)).expand(cell.shape)
+    return _indexed(base, batch, cell) if is_plain_family(base) else None
 
 
 def _indexed(node: Any, batch: tuple[int, ...], cell: Array, n_event_axes: int = 0) -> Any:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_rl.core.reward_families import FEATURES
 from bayes_rl.core.statistics import (
     Layout,
     Statistics,
@@ -28,7 +27,7 @@ class Experience(NamedTuple):
     reward_count: np.ndarray
     reward_mean: np.ndarray
     reward_squares: np.ndarray
-    reward_features: dict[str, np.ndarray]  # by a name in FEATURES, its mean in each cell
+    reward_features: dict[str, np.ndarray]  # by the name of each, its mean in each cell
     raw_cells: np.ndarray | None  # like reward_cells, for each reward
     raw_rewards: np.ndarray | None
     starts: np.ndarray | None  # [S]
@@ -64,7 +63,7 @@ class Experiences(Sequence[Experience]):
     def __init__(self, statistics: list[Statistics], layout: Layout) -> None:
         self.statistics = statistics
         # Without the layout's functions, a result can be pickled.
-        self._layout = replace(layout, reward_is_possible=None)
+        self._layout = replace(layout, reward_is_possible=None, in_family_units=None)
 
     def __len__(self) -> int:
         return len(self.statistics)
@@ -127,11 +126,12 @@ def _fill_rewards(data: Statistics, seen: Experience, layout: Layout) -> None:
     if seen.raw_cells is None or seen.raw_rewards is None:
         raise ValueError("This prior reads more of the rewards than the summary that was kept.")
     cell = np.ravel_multi_index(tuple(seen.raw_cells.T), shape)
-    for name in lacking:
-        values = np.asarray(in_float64(FEATURES[name])(seen.raw_rewards))
-        sums = np.bincount(cell, values, math.prod(shape)).reshape(shape)
-        means = sums / np.maximum(data.reward_count, 1)
-        data.reward_features[..., layout.reward_features.index(name)] = means
+    if lacking:
+        sums = np.zeros((math.prod(shape), len(layout.reward_features)))
+        np.add.at(sums, cell, in_float64(layout.features_of)(seen.raw_rewards, cell))
+        data.reward_features[...] = (
+            sums.reshape(*shape, -1) / np.maximum(data.reward_count, 1)[..., None]
+        )
     if (raw := data.raw_rewards) is not None:
         raw.cell[: len(cell)], raw.value[: len(cell)] = cell, seen.raw_rewards
         raw.size[...] = len(cell)

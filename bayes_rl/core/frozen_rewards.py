@@ -19,6 +19,7 @@ from bayes_rl.core.distributions import (
     base_distribution,
     checked_log_prob,
     is_numpyros,
+    mean_of,
     with_arrays,
 )
 from bayes_rl.support.errors import PriorError
@@ -41,7 +42,7 @@ class FrozenRewards(dist.Distribution):
     """
 
     pytree_data_fields = (
-        *("mean_of", "log_prob_of", "sample_of", "log_prob_of_one", "sample_one"),
+        *("whole_mean", "log_prob_of", "sample_of", "log_prob_of_one", "sample_one"),
         *("data", "bounds"),
     )
     pytree_aux_fields = ("name",)
@@ -59,7 +60,7 @@ class FrozenRewards(dist.Distribution):
             return with_arrays(rewards, lambda array: array)
 
         key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-        self.mean_of = program_of(*trace(lambda: jnp.broadcast_to(own().mean, shape)))
+        self.whole_mean = program_of(*trace(lambda: jnp.broadcast_to(mean_of(own()), shape)))
         self.log_prob_of = _if_defined(lambda v: checked_log_prob(own(), v), _floats(shape))
         self.sample_of = _if_defined(lambda key: jnp.broadcast_to(own().sample(key), shape), key)
         self.log_prob_of_one, self.sample_one = _by_cell(base, shape, self.data, key)
@@ -71,7 +72,7 @@ class FrozenRewards(dist.Distribution):
 
     @property
     def mean(self) -> Array:
-        return self.mean_of()
+        return self.whole_mean()
 
     def log_prob(self, value: Any) -> Array:
         if self.log_prob_of is None:
@@ -106,7 +107,7 @@ def thawed(rewards: FrozenRewards, skeleton: dist.Distribution) -> dist.Distribu
     data = iter(rewards.data)
     original = with_arrays(skeleton, lambda _: next(data)).expand(rewards.batch_shape)
     try:
-        checks = (lambda d: d.mean, lambda d: checked_log_prob(d, rewards.mean))
+        checks = (mean_of, lambda d: checked_log_prob(d, rewards.mean))
         is_same = all(np.allclose(f(original), f(rewards), equal_nan=True) for f in checks)
     except Exception:
         is_same = False

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from bayes_rl.core import mdp_fields
+from bayes_rl.core.by_action import is_by_action, rewards_as_array, slots_by_action
 from bayes_rl.core.frozen_rewards import frozen
 from bayes_rl.core.mdp_fields import is_traced
 from bayes_rl.core.rewards import Rewards, family_name, is_noisy, reward_shape
@@ -101,11 +102,11 @@ class MDP(_Pytree):
     """A Markov decision process with S states and A actions.
 
     Args:
-        transitions: probabilities `[S, A, S]`, or `SparseTransitions`. Rows that miss 1 by
-            rounding error are rescaled. Rows that are never used (of terminal states and
-            disallowed actions) may be all zero.
-        rewards: a noise-free array `[S, A]` or `[S, A, S]`, or a NumPyro distribution with that
-            batch shape.
+        transitions: probabilities `[S, A, S]`, `SparseTransitions`, or a SciPy sparse matrix
+            `[S, S]` for each action. Rows that miss 1 by rounding error are rescaled. Rows that
+            are never used (of terminal states and disallowed actions) may be all zero.
+        rewards: a noise-free array `[S, A]` or `[S, A, S]`, or a NumPyro distribution whose
+            batch shape broadcasts to that.
         initial: start probabilities `[S]`. Default: state 0.
         terminal: bool `[S]`. Entering one ends the episode, and it is worth 0.
         allowed: bool `[S, A]`. Default: every action everywhere.
@@ -122,9 +123,14 @@ class MDP(_Pytree):
         terminal: Any = None,
         allowed: Any = None,
     ) -> None:
-        if not isinstance(transitions, SparseTransitions):
+        if is_by_action(transitions):
+            transitions = SparseTransitions(*slots_by_action(transitions))
+        elif not isinstance(transitions, SparseTransitions):
             transitions = mdp_fields.as_array("transitions", transitions, float)
-        self.rewards = mdp_fields.as_rewards(rewards)
+        rewards = rewards_as_array(
+            rewards, successors_of(transitions), probabilities_of(transitions)
+        )
+        self.rewards = mdp_fields.as_rewards(rewards, transitions.shape)
         n_states, n_actions = mdp_fields.check_shapes(transitions.shape, reward_shape(self.rewards))
         self.initial = mdp_fields.optional("initial", initial, np.eye(1, n_states)[0])
         self.terminal = mdp_fields.optional("terminal", terminal, np.zeros(n_states, bool))

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from bayes_rl.core.distributions import base_distribution
+from bayes_rl.core.affine_rewards import as_affine
+from bayes_rl.core.distributions import base_distribution, mean_of
 from bayes_rl.core.rewards import Rewards, is_noisy
 from bayes_rl.support.arguments import first_true, place
 from bayes_rl.support.capacity import require_memory
+from bayes_rl.support.errors import warn
 
 # Admits float32 arithmetic and probabilities typed to four decimals.
 ROW_SUM_TOLERANCE = 2e-4
@@ -28,6 +30,8 @@ def as_array(name: str, value: Any, kind: type) -> Any:
             f"{name} must be an array, not a distribution. "
             f'Draw it first: {name} = numpyro.sample("{name}", ...).'
         )
+    if hasattr(value, "toarray"):
+        raise ValueError(f"{name} is one sparse matrix. Give a list of them, one for each action.")
     if is_traced(value):
         return jnp.asarray(value, kind)
     require_memory(24 * getattr(value, "size", 0), name, "Use SparseTransitions.")
@@ -48,15 +52,31 @@ def as_array(name: str, value: Any, kind: type) -> Any:
     return array.astype(kind)
 
 
-def as_rewards(rewards: Rewards) -> Rewards:
+def as_rewards(rewards: Rewards, transitions: tuple[int, ...]) -> Rewards:
     if not is_noisy(rewards):
         return as_array("rewards", rewards, float)
     base = base_distribution(rewards)
     if base.event_shape:
         raise ValueError(f"A reward is one number, but {type(base).__name__} draws several.")
     if type(base) is dist.Delta:
-        return as_array("rewards", rewards.mean, float)
-    return base.expand(rewards.shape())
+        shape = _broadcast_shape(rewards.shape(), transitions)
+        return as_array("rewards", base.expand(shape).mean, float)
+    return as_affine(base).expand(_broadcast_shape(rewards.shape(), transitions))
+
+
+def _broadcast_shape(shape: tuple[int, ...], transitions: tuple[int, ...]) -> tuple[int, ...]:
+    """That of the pairs or of the transitions, if `shape` broadcasts to it."""
+    wanted = transitions[: max(len(shape), 2)]
+    sizes = zip(shape[::-1], wanted[::-1], strict=False)
+    if len(transitions) != 3 or len(shape) > 3 or any(n not in (1, m) for n, m in sizes):
+        return shape
+    if len(shape) == 1 and shape[0] == wanted[0] > 1:
+        warn(
+            f"The rewards' distribution has {shape[0]} entries, which are taken to be by action. "
+            "There are as many states, so give it the shape [1, A] or [S, 1] to say which.",
+            UserWarning,
+        )
+    return wanted
 
 
 def optional(name: str, value: Any, default: np.ndarray) -> Any:
@@ -87,7 +107,7 @@ def check_shapes(transitions: tuple[int, ...], rewards: tuple[int, ...]) -> tupl
         if rewards[1::-1] == pair:
             hint = " Its first two axes look swapped: the state comes first."
         elif len(rewards) < 2:
-            hint = " Broadcast an array to that shape, or .expand() a distribution."
+            hint = " Broadcast it to that shape: [:, None] makes an axis of states."
         raise ValueError(
             f"rewards has shape {list(rewards)}, but must be [S, A] = {list(pair)} or "
             f"[S, A, S] = {list(transitions)}.{hint}"
@@ -129,7 +149,7 @@ def check_some_action(allowed: np.ndarray, terminal: np.ndarray) -> None:
 
 def check_rewards(rewards: Rewards) -> None:
     try:
-        mean = rewards.mean if is_noisy(rewards) else rewards
+        mean = mean_of(rewards) if is_noisy(rewards) else rewards
     except NotImplementedError:
         raise ValueError(no_mean_message(rewards)) from None
     if not is_traced(mean) and (index := first_true(~np.isfinite(mean))) is not None:

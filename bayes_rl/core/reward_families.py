@@ -4,12 +4,18 @@ Each is a mean log density for one reward, cell by cell, up to terms free of the
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import betaln, gammaln
+
+from bayes_rl.core.affine_rewards import AffineRewards, in_base_units
+from bayes_rl.core.distributions import base_distribution
 
 # Saved files hold the means of these under their names, so a name never changes its meaning.
 FEATURES: dict[str, Callable[[Any], Array]] = {
@@ -20,18 +26,31 @@ FEATURES: dict[str, Callable[[Any], Array]] = {
 }
 
 
+MOST_CATEGORIES = 128  # past this, rewards are kept one by one
+
+
+def feature(name: str, reward: Any) -> Array:
+    """One of `FEATURES`; or for a name like "equals_3", whether the reward is that category."""
+    category = name.removeprefix("equals_")
+    return (
+        FEATURES[name](reward) if category == name else jnp.asarray(reward == int(category), float)
+    )
+
+
 class Moments(NamedTuple):
     """Of the rewards in each cell: their mean, their variance, and the means of the features."""
 
     mean: Array
     variance: Array
-    features: list[Array]
+    features: Any  # on the first axis
 
 
 class Family(NamedTuple):
     mean_log_density: Callable[[Any, Moments], Array]
     is_possible: Callable[[Array], Array] | None = None
     features: tuple[str, ...] = ()
+    is_whole: bool = False
+    by_category: str | None = None  # the parameter that has an axis of categories
 
 
 def times_log(weight: Array, value: Array) -> Array:
@@ -63,6 +82,21 @@ def _beta(d: Any, m: Moments) -> Array:
     return a * m.features[0] + b * m.features[1] - betaln(a, b)
 
 
+def _binomial(d: Any, m: Moments) -> Array:
+    # A mean of rewards that were all the largest can round to just past it, or just short.
+    failures = jnp.where(d.total_count - m.mean < 1e-12, 0.0, d.total_count - m.mean)
+    return times_log(m.mean, d.probs) + times_log(failures, 1 - d.probs)
+
+
+def _categorical(d: Any, m: Moments) -> Array:
+    return times_log(jnp.moveaxis(m.features, 0, -1), d.probs).sum(-1)
+
+
+def _categorical_logits(d: Any, m: Moments) -> Array:
+    shares = jnp.moveaxis(m.features, 0, -1)
+    return jnp.where(shares > 0, shares * jax.nn.log_softmax(d.logits), 0.0).sum(-1)
+
+
 def _is_binary(reward: Array) -> Array:
     return (reward == 0) | (reward == 1)
 
@@ -78,17 +112,93 @@ FAMILIES: dict[type | None, Family] = {
     ),
     dist.LogNormal: Family(_log_normal, lambda r: r > 0, ("log", "log_squared")),
     dist.BernoulliProbs: Family(
-        lambda d, m: times_log(m.mean, d.probs) + times_log(1 - m.mean, 1 - d.probs), _is_binary
+        lambda d, m: times_log(m.mean, d.probs) + times_log(1 - m.mean, 1 - d.probs),
+        _is_binary,
+        is_whole=True,
     ),
     dist.BernoulliLogits: Family(
-        lambda d, m: m.mean * d.logits - jnp.logaddexp(0.0, d.logits), _is_binary
+        lambda d, m: m.mean * d.logits - jnp.logaddexp(0.0, d.logits), _is_binary, is_whole=True
     ),
-    dist.Poisson: Family(lambda d, m: times_log(m.mean, d.rate) - d.rate, _is_count),
+    dist.Poisson: Family(lambda d, m: times_log(m.mean, d.rate) - d.rate, _is_count, is_whole=True),
     dist.GeometricProbs: Family(
-        lambda d, m: times_log(m.mean, 1 - d.probs) + jnp.log(d.probs), _is_count
+        lambda d, m: times_log(m.mean, 1 - d.probs) + jnp.log(d.probs), _is_count, is_whole=True
+    ),
+    dist.GeometricLogits: Family(
+        lambda d, m: d.logits - (m.mean + 1) * jnp.logaddexp(0.0, d.logits),
+        _is_count,
+        is_whole=True,
+    ),
+    dist.BinomialProbs: Family(_binomial, _is_count, is_whole=True),
+    dist.BinomialLogits: Family(
+        lambda d, m: m.mean * d.logits - d.total_count * jnp.logaddexp(0.0, d.logits),
+        _is_count,
+        is_whole=True,
+    ),
+    dist.CategoricalProbs: Family(_categorical, _is_count, is_whole=True, by_category="probs"),
+    dist.OrderedLogistic: Family(_categorical, _is_count, is_whole=True, by_category="probs"),
+    dist.CategoricalLogits: Family(
+        _categorical_logits, _is_count, is_whole=True, by_category="logits"
     ),
     dist.Exponential: Family(lambda d, m: jnp.log(d.rate) - d.rate * m.mean, lambda r: r >= 0),
     dist.Gamma: Family(_gamma, lambda r: r > 0, ("log",)),
     dist.InverseGamma: Family(_inverse_gamma, lambda r: r > 0, ("log", "reciprocal")),
     dist.Beta: Family(_beta, lambda r: (r > 0) & (r < 1), ("log", "log_complement")),
 }
+
+
+@dataclass(frozen=True, eq=False)
+class RewardReader:
+    """Takes a reward, and the flat cell that paid it, to the terms of its family.
+
+    Each table is one number, or has one for each flat cell.
+    """
+
+    family: Family
+    units: tuple[Any, Any] | None = None  # the shift and scale of an affine transform
+    most: Any = None  # of the family's values
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        if self.family.by_category is None:
+            return self.family.features
+        return tuple(f"equals_{category}" for category in range(int(self.most) + 1))
+
+    @property
+    def rules_some_out(self) -> bool:
+        return self.family.is_possible is not None or self.units is not None
+
+    def in_family_units(self, reward: Any, cell: Any) -> Any:
+        return self._converted(reward, cell)[0]
+
+    def is_possible(self, reward: Any, cell: Any) -> Any:
+        value, fits = self._converted(reward, cell)
+        is_inside = self.family.is_possible is None or self.family.is_possible(value)
+        if self.most is not None:
+            is_inside &= value <= _at(self.most, cell)
+        return fits & (is_inside | (self.units is not None and _at(self.units[1], cell) == 0))
+
+    def _converted(self, reward: Any, cell: Any) -> tuple[Any, Any]:
+        if self.units is None:
+            return reward, True
+        loc, scale = (_at(table, cell) for table in self.units)
+        return in_base_units(reward, loc, scale, self.family.is_whole)
+
+
+def _at(table: np.ndarray, cell: Any) -> Any:
+    if table.ndim == 0:
+        return table
+    return (jnp.asarray(table) if isinstance(cell, Array) else table)[cell]
+
+
+def family_statistics(rewards: dist.Distribution, data: Any) -> Any:
+    """`data` as if the rewards had been those of the family, with no transform."""
+    outer = base_distribution(rewards)
+    if type(outer) is not AffineRewards:
+        return data
+    is_seen = outer.scale != 0
+    scale, count = jnp.where(is_seen, outer.scale, 1.0), data.reward_count * is_seen
+    mean = jnp.where(count > 0, (data.reward_mean - outer.loc) / scale, 0.0)
+    if FAMILIES[type(outer.base)].is_whole:  # so that rounding cannot make a sure thing unsure
+        mean = jnp.round(count * mean) / jnp.maximum(count, 1)
+    squares = data.reward_squares * is_seen / scale**2
+    return data._replace(reward_count=count, reward_mean=mean, reward_squares=squares)

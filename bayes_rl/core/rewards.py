@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from bayes_rl.core.distributions import at_cells, base_distribution, checked_log_prob
+from bayes_rl.core.affine_rewards import AffineRewards, family_of
+from bayes_rl.core.distributions import at_cells, base_distribution, checked_log_prob, mean_of
 from bayes_rl.core.frozen_rewards import FrozenRewards
 from bayes_rl.support.generator import sample, standard_key
 
@@ -23,7 +24,7 @@ def reward_shape(rewards: Rewards) -> tuple[int, ...]:
 
 
 def mean_rewards(rewards: Rewards) -> Array:
-    mean = rewards.mean if is_noisy(rewards) else rewards
+    mean = mean_of(rewards) if is_noisy(rewards) else rewards
     return jnp.broadcast_to(jnp.asarray(mean, float), reward_shape(rewards))
 
 
@@ -41,7 +42,7 @@ def sample_rewards(key: Array, rewards: Rewards, cell: Array) -> Array:
     if isinstance(rewards, FrozenRewards) and rewards.sample_one is not None:
         keys = jax.random.split(standard_key(key), len(cell))
         return jax.vmap(rewards.sample_one)(rewards.data_at(cell), keys).astype(float)
-    if (chosen := at_cells(rewards, cell)) is not None:
+    if (chosen := _at_cells(rewards, cell)) is not None:
         return sample(chosen, key).astype(float)
     return _own_cell(sample(rewards, key, cell.shape), cell).astype(float)
 
@@ -50,7 +51,7 @@ def reward_log_prob(rewards: dist.Distribution, cell: Array, value: Array) -> Ar
     """The log density of each `value` in its `cell`: minus infinity outside the support."""
     if isinstance(rewards, FrozenRewards) and rewards.log_prob_of_one is not None:
         return jax.vmap(rewards.log_prob_of_one)(rewards.data_at(cell), value)
-    if (chosen := at_cells(rewards, cell)) is not None:
+    if (chosen := _at_cells(rewards, cell)) is not None:
         return checked_log_prob(chosen, value)
     value = value.reshape(-1, *[1] * len(rewards.batch_shape))
     every_cell = jnp.broadcast_to(
@@ -59,10 +60,20 @@ def reward_log_prob(rewards: dist.Distribution, cell: Array, value: Array) -> Ar
     return _own_cell(every_cell, cell)
 
 
+def _at_cells(rewards: dist.Distribution, cell: Array) -> dist.Distribution | None:
+    outer, shape = base_distribution(rewards), rewards.batch_shape
+    if type(outer) is not AffineRewards:
+        return at_cells(rewards, cell)
+    base = at_cells(outer.base.expand(shape), cell)
+    loc, scale = (jnp.broadcast_to(x, shape).ravel()[cell] for x in (outer.loc, outer.scale))
+    return None if base is None else AffineRewards(base, loc, scale, cell.shape)
+
+
 def _own_cell(every_cell: Array, cell: Array) -> Array:
     return every_cell.reshape(len(cell), -1)[jnp.arange(len(cell)), cell]
 
 
 def family_name(rewards: dist.Distribution) -> str:
-    base = base_distribution(rewards)
-    return base.name if isinstance(base, FrozenRewards) else type(base).__name__
+    base = family_of(rewards)
+    name = base.name if isinstance(base, FrozenRewards) else type(base).__name__
+    return name if base is base_distribution(rewards) else f"rescaled {name}"

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.core.reward_families import FEATURES
+from bayes_rl.core.reward_families import feature
 
 Termination = Literal["never", "by_state", "by_step"]
 FREE_SLOT = -1
@@ -65,7 +65,9 @@ class Layout:
     successors: np.ndarray | None = None  # the only moves that are possible
     open_slots: int = 0  # if set, successors are entered as they are first seen
     rewards_by_transition: bool = False
-    reward_is_possible: Callable[[Any], Any] | None = None
+    # Each of these two takes a reward and its flat cell.
+    reward_is_possible: Callable[[Any, Any], Any] | None = None
+    in_family_units: Callable[[Any, Any], Any] | None = None  # for the features
     reward_features: tuple[str, ...] = ()
     keeps_raw_rewards: bool = False
     counts_starts: bool = False
@@ -76,6 +78,15 @@ class Layout:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Layout) and _key(self) == _key(other)
+
+    def cell_of(self, state: Any, action: Any, next_state: Any) -> Any:
+        pair = state * self.n_actions + action
+        return pair * self.n_states + next_state if self.rewards_by_transition else pair
+
+    def features_of(self, reward: Any, cell: Any) -> Array:
+        """On a last axis."""
+        value = reward if self.in_family_units is None else self.in_family_units(reward, cell)
+        return jnp.stack([feature(name, value) for name in self.reward_features], axis=-1)
 
     @property
     def count_shape(self) -> tuple[int, int, int]:
@@ -131,7 +142,10 @@ def add_steps(layout: Layout, old: Statistics, steps: Steps) -> Statistics:
         slot, has_place = matches.argmax(-1), matches.any(-1)
     rewarded = steps.taken & ~jnp.isnan(steps.reward)
     if layout.reward_is_possible is not None:
-        has_place &= layout.reward_is_possible(steps.reward) | ~rewarded
+        has_place &= (
+            layout.reward_is_possible(steps.reward, layout.cell_of(state, action, next_state))
+            | ~rewarded
+        )
     one = steps.taken.astype(int)
     new = _add_rewards(layout, old, steps, rewarded)._replace(
         counts=old.counts.at[state, action, slot].add(one),
@@ -151,9 +165,7 @@ def add_steps(layout: Layout, old: Statistics, steps: Steps) -> Statistics:
 
 
 def _add_rewards(layout: Layout, old: Statistics, steps: Steps, rewarded: Array) -> Statistics:
-    cell = steps.state * layout.n_actions + steps.action
-    if layout.rewards_by_transition:
-        cell = cell * layout.n_states + steps.next_state
+    cell = layout.cell_of(steps.state, steps.action, steps.next_state)
 
     def total(values: Array) -> Array:
         masked = jnp.where(rewarded, values, 0)
@@ -171,11 +183,9 @@ def _add_rewards(layout: Layout, old: Statistics, steps: Steps, rewarded: Array)
     squares += total((steps.reward - mean.ravel()[cell]) ** 2)
     new = old._replace(reward_count=count, reward_mean=mean, reward_squares=squares)
     if layout.reward_features:
-        features = [
-            moved(old.reward_features[..., i], FEATURES[feature](steps.reward))
-            for i, feature in enumerate(layout.reward_features)
-        ]
-        new = new._replace(reward_features=jnp.stack(features, axis=-1))
+        each = jax.vmap(moved, -1, -1)
+        features = each(old.reward_features, layout.features_of(steps.reward, cell))
+        new = new._replace(reward_features=features)
     if (raw := old.raw_rewards) is not None:
         at = jnp.where(rewarded, raw.size + rewarded.cumsum() - 1, len(raw.value))
         new = new._replace(

@@ -52,6 +52,7 @@ class Screen:
 
     def __init__(self, memory: Memory) -> None:
         self._memory, self._is_possible = memory, memory.layout.reward_is_possible
+        self._cell_of = memory.layout.cell_of
         self._checks_moves = self._checks_each_reward = self._checks_extremes = False
         self._passed: dict[Any, tuple[float, float]] = {}
         if isinstance(memory.agent, BayesianAgent):
@@ -67,7 +68,9 @@ class Screen:
 
     def check(self, step: Step) -> None:
         reward = step[2]
-        if self._is_possible is not None and not self._is_possible(reward):
+        if self._is_possible is not None and not self._is_possible(
+            reward, self._cell_of(step[0], step[1], step[3])
+        ):
             self._memory.check(step)
         if not self._checks_moves:
             return

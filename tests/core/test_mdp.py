@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import sparse
 
 import bayes_rl as brl
 
@@ -56,7 +57,7 @@ def test_does_not_share_or_change_the_users_arrays():
         ({"transitions": [[[1.0]], [[0.5, 0.5]]]}, "rectangular"),
         ({"transitions": dist.Dirichlet(P)}, "numpyro.sample"),
         ({"rewards": R.T}, "look swapped"),
-        ({"rewards": dist.Normal(0, 1)}, "expand"),
+        ({"rewards": dist.Normal(np.zeros(7), 1)}, "Broadcast"),
         ({"rewards": changed(R, (0, 1), np.inf)}, r"rewards\[0, 1\] is inf"),
         ({"rewards": dist.Cauchy(R, 1)}, "mean"),
         ({"initial": [0.5, 0.2, 0.2]}, "initial sums to 0.9"),
@@ -140,3 +141,29 @@ def prior():
 assert brl.explain(prior)["mean"] == "nuts"
 """
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("kind", [sparse.csr_matrix, sparse.coo_array, sparse.lil_matrix])
+def test_scipy_matrices_one_an_action(kind):
+    chain = brl.envs.chain()
+    moves, pay = (
+        [kind(table[:, a]) for a in range(2)] for table in (chain.transitions, chain.rewards)
+    )
+    for transitions in (moves, (moves[0], chain.transitions[:, 1]), np.array(moves, object)):
+        mdp = brl.MDP(transitions, pay)
+        np.testing.assert_array_equal(mdp.transitions.to_dense(), chain.transitions)
+        np.testing.assert_array_equal(mdp.rewards, chain.rewards)
+    with pytest.raises(ValueError, match=r"transitions\[1\] has shape \[2, 5\]"):
+        brl.MDP([moves[0], kind(np.eye(2, 5))], pay)
+    with pytest.raises(ValueError, match="one for each action"):
+        brl.MDP(moves[0], pay)
+
+
+def test_large_scipy_matrices_stay_sparse():
+    stay, onward = (
+        sparse.eye_array(50_000),
+        sparse.eye_array(50_000, k=1) + sparse.eye_array(50_000, k=-49_999),
+    )
+    mdp = brl.MDP([stay, (stay + onward) / 2], [stay, 6 * onward])
+    assert mdp.transitions.successors[-1].tolist() == [[49_999, 49_999], [0, 49_999]]
+    assert (mdp.rewards == [1, 3]).all()

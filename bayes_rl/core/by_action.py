@@ -1,0 +1,70 @@
+"""Tables that come as SciPy sparse matrices, one an action, as pymdptoolbox has them."""
+
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+from bayes_rl.support.capacity import require_memory
+
+_DENSE_ENTRIES = 20_000_000
+
+
+def is_by_action(value: Any) -> bool:
+    is_of_objects = isinstance(value, np.ndarray) and value.dtype.hasobject and value.ndim == 1
+    return (is_of_objects or isinstance(value, list | tuple)) and any(map(_is_sparse, value))
+
+
+def _is_sparse(value: Any) -> bool:
+    # SciPy is slow to import, and whoever has such a matrix has imported it.
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
+
+
+def _stacked(name: str, matrices: Any) -> Any:
+    """One matrix `[S * A, S]`, with a row for each pair."""
+    from scipy import sparse
+
+    shapes = [np.shape(matrix) for matrix in matrices]
+    for action, shape in enumerate(shapes):
+        if len(shape) != 2 or shape != (shapes[0][0],) * 2:
+            raise ValueError(
+                f"{name}[{action}] has shape {list(shape)}, but every action's matrix must be "
+                "[S, S], for one S: state, next state."
+            )
+    rows = sparse.vstack([sparse.csr_array(m, dtype=float) for m in matrices], "csr")
+    rows = rows[np.arange(rows.shape[0]).reshape(len(shapes), -1).T.ravel()]
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    return rows
+
+
+def slots_by_action(matrices: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Successors and their probabilities, each `[S, A, K]`."""
+    rows = _stacked("transitions", matrices)
+    lengths = np.diff(rows.indptr)
+    shape = rows.shape[1], len(matrices), max(int(lengths.max()), 1)
+    require_memory(64 * math.prod(shape), "Rows as wide as the widest", "Use fewer states.")
+    is_filled = (np.arange(shape[2]) < lengths[:, None]).reshape(shape)
+    successors, probabilities = np.zeros(shape, int), np.zeros(shape)
+    successors[is_filled], probabilities[is_filled] = rows.indices, rows.data
+    # Padding repeats a successor, so that it names no move that the row does not have.
+    return np.where(is_filled, successors, successors[..., :1]), probabilities
+
+
+def rewards_as_array(rewards: Any, successors: Any, probabilities: Any) -> Any:
+    """By transition; or past a size at which that would not fit, each pair's expected reward."""
+    if _is_sparse(rewards):
+        return rewards.toarray()
+    if not is_by_action(rewards):
+        return rewards
+    rows = _stacked("rewards", rewards)
+    shape = rows.shape[1], len(rewards)
+    if (
+        successors is None
+        or successors.shape[:2] != shape
+        or math.prod(rows.shape) <= _DENSE_ENTRIES
+    ):
+        return rows.toarray().reshape(*shape, -1)
+    pair = np.repeat(np.arange(rows.shape[0]), successors.shape[-1])
+    return (probabilities * rows[pair, successors.ravel()].reshape(successors.shape)).sum(-1)
