@@ -24,6 +24,9 @@ class Flow:
     copied: bool = False
     # Element i is c[i] * site[i] ** power, in flat order, where c is free of the site.
     power: float | None = None
+    # It is A @ site + b, where A and b are free of the site. A depends on `partners` at most.
+    affine: bool = False
+    partners: frozenset[str] = frozenset()
     # Some path from the site has a derivative; some path may jump. These only choose a sampler.
     smooth: bool = True
     jumps: bool = False
@@ -38,10 +41,10 @@ class Flows(dict[str, Flow]):
     """The flow from each site that an array depends on. JAX treats this subclass as a leaf."""
 
 
-_CALLS = {"jit", "custom_jvp_call", "custom_vjp_call", "remat2"}
+CALLS = {"jit", "custom_jvp_call", "custom_vjp_call", "remat2"}
 _ORDER_KEEPING = {"reshape", "squeeze", "broadcast_in_dim", "copy", "convert_element_type"}
 # For operations that move elements about, which inputs hold the elements. The rest say where.
-_MOVED_INPUTS = {
+MOVED_INPUTS = {
     **dict.fromkeys(
         [*_ORDER_KEEPING, "transpose", "rev", "slice", "split", "unstack", "tile"], slice(None)
     ),
@@ -52,6 +55,18 @@ _MOVED_INPUTS = {
     "scatter": slice(0, 3, 2),
     "select_n": slice(1, None),
 }
+# The inputs in which an operation is linear, all at once; and those linear in either of two.
+_LINEAR_INPUTS = {
+    **MOVED_INPUTS,
+    **dict.fromkeys(
+        ["add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "reduce_window_sum"], slice(None)
+    ),
+    "div": slice(1),
+    "scatter-add": slice(0, 3, 2),
+    "scatter-sub": slice(0, 3, 2),
+    "triangular_solve": slice(1, 2),
+}
+_BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
 _POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "square": 2.0}
 _STEP_FUNCTIONS = {"floor", "ceil", "round", "sign"}
 
@@ -63,7 +78,7 @@ def output_flows(jaxpr: Jaxpr, inputs: Sequence[Flows]) -> list[Flows]:
 
 
 def site_flows(name: str) -> Flows:
-    return Flows({name: Flow(copied=True, power=1.0)})
+    return Flows({name: Flow(copied=True, power=1.0, affine=True)})
 
 
 # The flows of a variable, and its value if that is a known scalar (an exponent, say).
@@ -82,10 +97,15 @@ def _interpret(jaxpr: Jaxpr, inputs: Sequence[_Known], everything: Flows) -> lis
 
     for equation in jaxpr.eqns:
         arguments = [read(atom) for atom in equation.invars]
-        if equation.primitive.name in _CALLS and (body := _body(equation)) is not None:
+        if equation.primitive.name in CALLS and (body := body_of(equation)) is not None:
             results = _interpret(body, arguments, everything)
+            if equation.primitive.name.startswith("custom_"):
+                # An affine map is read off its derivative, which here is the user's own.
+                results = [(_changed(flows, affine=False), value) for flows, value in results]
         elif not _is_pure(equation):
             results = [(everything, None)] * len(equation.outvars)
+        elif (inner := _inside(equation, [f for f, _ in arguments], everything)) is not None:
+            results = [(flows, None) for flows in inner]
         else:
             sites = dict.fromkeys(site for flows, _ in arguments for site in flows)
             flows = Flows({site: _flow(equation, arguments, site) for site in sites})
@@ -94,13 +114,65 @@ def _interpret(jaxpr: Jaxpr, inputs: Sequence[_Known], everything: Flows) -> lis
     return [read(atom) for atom in jaxpr.outvars]
 
 
+def _changed(flows: Flows, **changes: Any) -> Flows:
+    return Flows({site: replace(flow, **changes) for site, flow in flows.items()})
+
+
+def _joined(*each: Flows) -> Flows:
+    """The flows of an array that is made of pieces of these, in some unknown order."""
+    joined = Flows()
+    for site in dict.fromkeys(site for flows in each for site in flows):
+        present = [flows[site] for flows in each if site in flows]
+        partners = frozenset[str]().union(*(flow.partners for flow in present))
+        is_affine, is_smooth = all(f.affine for f in present), any(f.smooth for f in present)
+        joined[site] = Flow(affine=is_affine, partners=partners, smooth=is_smooth, jumps=True)
+    return joined
+
+
+def _inside(equation: JaxprEqn, inputs: list[Flows], everything: Flows) -> list[Flows] | None:
+    """The flows out of a loop of fixed length or a linear solve, from those of its body."""
+
+    def through(body: Any, flows: list[Flows]) -> list[Flows]:
+        return [out for out, _ in _interpret(body.jaxpr, [(f, None) for f in flows], everything)]
+
+    if equation.primitive.name == "custom_linear_solve":
+        lengths, n_sides = equation.params["const_lengths"], len(equation.outvars)
+        if len(inputs) != sum(lengths) + n_sides:
+            return None
+        start, sides = lengths.matvec + lengths.vecmat, inputs[sum(lengths) :]
+        solved = through(
+            equation.params["jaxprs"].solve, inputs[start : start + lengths.solve] + sides
+        )
+        matrix = _changed(_joined(*inputs[: sum(lengths)]), affine=False)
+        return [_joined(matrix, flows) for flows in solved]
+    if equation.primitive.name != "scan":
+        return None
+    body = equation.params["jaxpr"]
+
+    def n_whole(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
+
+    # Constants and then the carry keep their shapes in the body. The rest lose an axis.
+    n_carried, end = (
+        n_whole(equation.outvars, body.jaxpr.outvars),
+        n_whole(equation.invars, body.jaxpr.invars),
+    )
+    flows = [_joined(each) for each in inputs]
+    while True:
+        outputs, before = through(body, flows), flows[end - n_carried : end]
+        carried = [_joined(*pair) for pair in zip(before, outputs, strict=False)]
+        if carried == before:
+            return carried + [_joined(each) for each in outputs[n_carried:]]
+        flows[end - n_carried : end] = carried
+
+
 def _is_pure(equation: JaxprEqn) -> bool:
     atoms: list[Any] = [*equation.invars, *equation.outvars]
     are_arrays = all(isinstance(atom.aval, jax.core.ShapedArray) for atom in atoms)
     return are_arrays and not equation.effects and is_jaxs(equation.primitive)
 
 
-def _body(equation: JaxprEqn) -> Jaxpr | None:
+def body_of(equation: JaxprEqn) -> Jaxpr | None:
     body = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
     body = getattr(body, "jaxpr", body)
     return body if body is not None and len(body.invars) == len(equation.invars) else None
@@ -134,12 +206,31 @@ def _flow(equation: JaxprEqn, arguments: Sequence[_Known], site: str) -> Flow:
     if not _is_float64(equation):
         return flow
     # A scatter that applies a function, as `.at[i].apply(f)` does, is no mere move.
-    if name in _MOVED_INPUTS and (name != "scatter" or equation.params["update_jaxpr"] is None):
+    if name == "scatter" and equation.params["update_jaxpr"] is not None:
+        return flow
+    if (others := _coefficients(name, inputs)) is not None and all(f.affine for f in present):
+        partners = frozenset[str]().union(
+            *(f.partners for f in present), *(arguments[i][0] for i in others)
+        )
+        flow = replace(flow, affine=True, partners=partners)
+    if name in MOVED_INPUTS:
         positions = range(len(inputs))
-        moved = positions[_MOVED_INPUTS[name]]
+        moved = positions[MOVED_INPUTS[name]]
         moves_are_fixed = not any(arguments[i][0] for i in positions if i not in moved)
         flow = replace(flow, copied=moves_are_fixed and all(f.copied for f in present))
     return replace(flow, power=_power(equation, arguments, inputs))
+
+
+def _coefficients(name: str, inputs: Sequence[Flow | None]) -> list[int] | None:
+    """The inputs that multiply or place the site, if the operation is linear in the others."""
+    positions = range(len(inputs))
+    if name in _BILINEAR:
+        others = [i for i in positions if inputs[i] is None]
+        return others or None
+    if name not in _LINEAR_INPUTS:
+        return None
+    others = [i for i in positions if i not in positions[_LINEAR_INPUTS[name]]]
+    return None if any(inputs[i] is not None for i in others) else others
 
 
 def _power(

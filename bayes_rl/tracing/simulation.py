@@ -5,15 +5,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import MaskedDistribution
 from numpyro.distributions.transforms import biject_to
 
 from bayes_rl.core.distributions import base_distribution
+from bayes_rl.support import variates
 from bayes_rl.support.generator import as_key, sample, standard_key
 from bayes_rl.support.jaxprs.program import trace
 from bayes_rl.tracing.execution import Message, Prior, execute
 from bayes_rl.tracing.traced_prior import TracedPrior, Values, freeze
+
+# A share may go on to be part of a concentration, which must stay positive.
+SMALLEST_SHARE = 1e-200
 
 
 class Simulator:
@@ -37,7 +42,7 @@ class Simulator:
                 self.is_exact &= site["scale"] is None and not is_masked
                 site_key = jax.random.fold_in(key, names.index(name))
                 try:
-                    return sample(site["fn"], site_key, site["kwargs"]["sample_shape"])
+                    return _drawn(site, site_key, shape)
                 except NotImplementedError:
                     self.is_exact = False
                     transform = biject_to(site["fn"].support)
@@ -56,3 +61,20 @@ class Simulator:
     def contents(self) -> list[Any]:
         """All that it is, for a digest."""
         return [self.draw.code, self.draw.constants, self.is_exact]
+
+
+def _drawn(site: Message, key: Array, shape: tuple[int, ...]) -> Array:
+    """Our own gamma sampler compiles and runs several times as fast as JAX's."""
+    base = base_distribution(site["fn"])
+
+    def whole(parameter: Any) -> Array:
+        return jnp.broadcast_to(jnp.asarray(parameter, float), shape)
+
+    if type(base) is dist.Dirichlet:
+        return jnp.maximum(variates.dirichlet(key, whole(base.concentration)), SMALLEST_SHARE)
+    if type(base) is dist.Beta:
+        drawn = variates.beta(key, whole(base.concentration1), whole(base.concentration0))
+        return jnp.clip(drawn, SMALLEST_SHARE, 1 - 2.0**-53)
+    if type(base) is dist.Gamma:
+        return variates.gamma(key, whole(base.concentration)) / base.rate
+    return sample(site["fn"], key, site["kwargs"]["sample_shape"])

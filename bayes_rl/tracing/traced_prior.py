@@ -10,8 +10,11 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.extend.core import ClosedJaxpr
+from numpyro.distributions.util import lazy_property
 
+from bayes_rl.core.affine_rewards import AffineRewards, family_of
 from bayes_rl.core.distributions import (
+    CATEGORICAL,
     base_distribution,
     from_fixed_order,
     in_fixed_order,
@@ -20,6 +23,7 @@ from bayes_rl.core.distributions import (
 from bayes_rl.core.frozen_rewards import frozen, skeleton_of
 from bayes_rl.core.mdp import MDP, replace_unchecked
 from bayes_rl.core.mdp_fields import no_mean_message
+from bayes_rl.core.reward_families import FAMILIES, MOST_CATEGORIES
 from bayes_rl.core.rewards import is_noisy, mean_rewards, reward_shape
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key
@@ -31,16 +35,43 @@ from bayes_rl.tracing.execution import Message, Prior, execute, is_in_control_fl
 Values = dict[str, Any]
 Shapes = dict[str, jax.ShapeDtypeStruct]
 
+# A log-normal site is one too, since it is moved in logs.
+LOCATION_SCALE = (
+    dist.Normal,
+    dist.StudentT,
+    dist.Cauchy,
+    dist.Laplace,
+    dist.Logistic,
+    dist.Gumbel,
+    dist.SoftLaplace,
+    dist.LogNormal,
+)
 # The parameters that conjugate updates and log-space densities read, by exact class.
 _PARAMETERS = {
     dist.Dirichlet: ("concentration",),
     dist.Beta: ("concentration1", "concentration0"),
     dist.Gamma: ("concentration", "rate"),
     dist.InverseGamma: ("concentration", "rate"),
-    dist.Normal: ("loc", "scale"),
     dist.BernoulliProbs: ("probs",),
     dist.Poisson: ("rate",),
+    dist.Exponential: ("rate",),
+    dist.GeometricProbs: ("probs",),
+    dist.BinomialProbs: ("probs", "total_count"),
+    dist.BinomialLogits: ("total_count",),
+    dist.CategoricalProbs: ("probs",),
+    dist.MultivariateNormal: ("loc", "scale_tril"),
+    dist.LowRankMultivariateNormal: ("loc", "cov_factor", "cov_diag"),
+    dist.GaussianRandomWalk: ("scale",),
+    **dict.fromkeys(LOCATION_SCALE, ("loc", "scale")),
 }
+# Left as they were given: [S, A, S] may not fit in memory, and what all arms share is one number.
+_COMPACT = (
+    dist.Dirichlet,
+    dist.Beta,
+    dist.MultivariateNormal,
+    dist.LowRankMultivariateNormal,
+    dist.GaussianRandomWalk,
+)
 
 
 @dataclass(frozen=True)
@@ -69,10 +100,12 @@ class Evaluation(NamedTuple):
     log_density: dict[str, Any]  # of each latent and observed site
     support: dict[str, Any]  # of each latent site
     observed_support: dict[str, Any]
+    reward_bounds: Any  # all that the support of the rewards depends on
     parameters: dict[str, dict[str, Any]]  # of each latent site, if _PARAMETERS knows its family
     inputs: dict[str, list[Any]]  # every array that a site's density reads, bar a latent value
     valid: dict[str, Any]  # whether each constrained parameter is in range
     deterministic: dict[str, Any]
+    values: Any = None  # of the latent sites that it was given
 
 
 class TracedPrior:
@@ -96,7 +129,7 @@ class TracedPrior:
             self.sites = {n: _describe(n, s) for n, s in sampled.items() if is_latent(s)}
             self.observed = [name for name in sampled if name not in self.sites]
             if is_noisy(mdp.rewards):
-                self.has_discrete_rewards = mdp.rewards.support.is_discrete
+                self.has_discrete_rewards = family_of(mdp.rewards).support.is_discrete
                 self.reward_skeleton = skeleton_of(mdp.rewards)
             return in_fixed_order(_evaluation(mdp, sites, sampled))
 
@@ -106,9 +139,26 @@ class TracedPrior:
         self.program = freeze(jaxpr, outputs)
         self.shapes: Evaluation = from_fixed_order(outputs)
         self.n_states, self.n_actions = self.shapes.mdp.allowed.shape
-        rewards = self.shapes.mdp.rewards
-        self.reward_family = type(base_distribution(rewards)) if is_noisy(rewards) else None
-        self.reward_shape = reward_shape(rewards)
+        self.reward_shape = reward_shape(self.shapes.mdp.rewards)
+
+    @functools.cached_property
+    def reward_family(self) -> type | None:
+        """The class that the rewards are summarised for, if they are noisy. A transform or a number
+        of trials that some site sets leaves nothing fixed to summarise them by.
+        """
+        if not is_noisy(rewards := self.flows.mdp.rewards):
+            return None
+        outer, family = base_distribution(rewards), family_of(rewards)
+        moving = [outer.loc, outer.scale] if family is not outer else []
+        if sites_in([*moving, self.flows.reward_parameters.get("total_count")]):
+            return dist.Distribution
+        is_wide = type(family) in CATEGORICAL and self.n_categories > MOST_CATEGORIES
+        return dist.Distribution if is_wide else type(family)
+
+    @property
+    def n_categories(self) -> int:
+        family = family_of(self.shapes.mdp.rewards)
+        return getattr(family, FAMILIES[type(family)].by_category or "").shape[-1]
 
     @property
     def contents(self) -> list[Any]:
@@ -131,12 +181,18 @@ class TracedPrior:
         return from_fixed_order(jax.tree.unflatten(self.program.code.outputs, flows))
 
     def evaluate(self, values: Values) -> Evaluation:
-        return from_fixed_order(self.program(values))
+        return from_fixed_order(self.program(values))._replace(values=values)
 
     def evaluate_at(self, values: Values) -> Evaluation:
-        """`evaluate`, with ones for the sites that are not given."""
-        ones = {n: jnp.ones(s.shape, s.dtype) for n, s in self.site_shapes.items()}
-        return self.evaluate(ones | values)
+        """`evaluate`, with placeholders for the sites that are not given."""
+        return self.evaluate(self.placeholders() | values)
+
+    def placeholders(self) -> Values:
+        """Ones; but halves for a Beta site, so that neither it nor one minus it is zero."""
+        return {
+            name: jnp.full(s.shape, 0.5 if self.sites[name].family is dist.Beta else 1, s.dtype)
+            for name, s in self.site_shapes.items()
+        }
 
     def parents(self, name: str) -> set[str]:
         """The latent sites that the density of a latent or observed site reads."""
@@ -211,7 +267,7 @@ def _evaluation(mdp: MDP, sites: dict[str, Message], sampled: dict[str, Message]
     for name, site in sampled.items():
         valid.update(_validity(f"site '{name}'", site["fn"]))
     if is_noisy(mdp.rewards):
-        valid.update(_validity("the reward distribution", mdp.rewards))
+        valid.update(_validity("the reward distribution", family_of(mdp.rewards)))
     try:
         mdp = replace_unchecked(mdp, rewards=frozen(mdp.rewards))
         mean = mean_rewards(mdp.rewards)
@@ -220,7 +276,8 @@ def _evaluation(mdp: MDP, sites: dict[str, Message], sampled: dict[str, Message]
     return Evaluation(
         mdp=mdp,
         mean_rewards=mean,
-        reward_parameters=_parameters(mdp.rewards, reward_shape(mdp.rewards)),
+        reward_bounds=_reward_bounds(mdp.rewards),
+        reward_parameters=_reward_parameters(mdp.rewards),
         log_density={name: _log_density(site) for name, site in sampled.items()},
         support={name: site["fn"].support for name, site in latent.items()},
         observed_support={n: s["fn"].support for n, s in sampled.items() if n not in latent},
@@ -248,9 +305,23 @@ def _log_density(site: Message) -> Array:
 def _parameters(distribution: Any, shape: tuple[int, ...]) -> dict[str, Array]:
     base = base_distribution(distribution)
     found = {n: jnp.asarray(getattr(base, n), float) for n in _PARAMETERS.get(type(base), ())}
-    if type(base) is dist.Dirichlet:
-        return found  # left compact, since [S, A, S] may not fit in memory
+    if type(base) in _COMPACT:
+        return found
+    if type(base) is dist.CategoricalProbs:
+        shape = (*shape, found["probs"].shape[-1])
     return {name: jnp.broadcast_to(value, shape) for name, value in found.items()}
+
+
+def _reward_bounds(rewards: Any) -> Any:
+    if not is_noisy(rewards):
+        return None
+    outer, support = base_distribution(rewards), family_of(rewards).support
+    is_moved = type(outer) is AffineRewards and support is not dist.constraints.real
+    return support, (outer.loc, outer.scale) if is_moved else None
+
+
+def _reward_parameters(rewards: Any) -> dict[str, Array]:
+    return _parameters(family_of(rewards), reward_shape(rewards))
 
 
 def _validity(owner: str, distribution: dist.Distribution) -> dict[str, Array]:
@@ -258,10 +329,16 @@ def _validity(owner: str, distribution: dist.Distribution) -> dict[str, Array]:
     return {
         f"{name} of {owner} must be {_in_words(constraint)}": jnp.all(constraint.check(value))
         for name, constraint in base.arg_constraints.items()
-        if (value := getattr(base, name, None)) is not None
+        if (value := _given(base, name)) is not None
         and not dist.constraints.is_dependent(constraint)
         and not isinstance(base, dist.Unit)
     }
+
+
+def _given(distribution: dist.Distribution, name: str) -> Any:
+    """A parameter, unless NumPyro would have to compute it, as it does a precision matrix."""
+    is_computed = isinstance(getattr(type(distribution), name, None), lazy_property)
+    return None if is_computed else getattr(distribution, name, None)
 
 
 def _in_words(constraint: Any) -> str:

@@ -15,7 +15,7 @@ from numpyro.contrib.control_flow import scan
 import bayes_rl as brl
 from bayes_rl.core import frozen_rewards
 from bayes_rl.support.jaxprs import digest
-from bayes_rl.tracing import dataflow, execution
+from bayes_rl.tracing import dataflow, execution, sources
 
 pytestmark = pytest.mark.stack
 
@@ -23,7 +23,12 @@ pytestmark = pytest.mark.stack
 def test_every_operation_that_is_named_is_one_of_jaxs():
     digest.is_jaxs(Primitive("absent"))
     known = {primitive.name for primitive in digest._jax_primitives}
-    tables = [t for m in (dataflow, frozen_rewards) for n, t in vars(m).items() if n.isupper()]
+    tables = [
+        t
+        for m in (dataflow, frozen_rewards, sources)
+        for n, t in vars(m).items()
+        if n.isupper() and isinstance(t, set | dict)
+    ]
     named = {name for table in [*tables, digest._RULES] for name in table}
     assert len(named) > 60 and named - known == set()
 
