@@ -33,7 +33,7 @@ class BEB(PosteriorMeanAgent):
     def bonus(self, statistics: Statistics) -> Any:
         prior, evidence = self.sampler.model.prior, statistics.visits
         for part in self.sampler.model.parts:
-            is_own_row = isinstance(part, DirichletRows) and part.copies.source is None
+            is_own_row = type(part) is DirichletRows and part.copies.source is None
             if is_own_row and not prior.parents(part.site):
                 concentration = prior.evaluate_at({}).parameters[part.site]["concentration"]
                 by_slot = jnp.broadcast_to(concentration, part.copies.shape)

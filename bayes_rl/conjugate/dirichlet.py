@@ -1,17 +1,18 @@
-"""The exact update for a Dirichlet site that sets transitions."""
+"""Dirichlet sites whose entries are the chances of moves, or of the categories of a reward."""
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import gammaln
 
-from bayes_rl.conjugate.part import ConjugatePart
-from bayes_rl.conjugate.recognition import Copies, NotConjugateError, copies_of
+from bayes_rl.conjugate.counts import RowCounts, dirichlet_evidence, row_counts
+from bayes_rl.conjugate.part import ConjugatePart, paid
+from bayes_rl.conjugate.recognition import Copies, NotConjugateError, copies_in_rewards, copies_of
 from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.support import variates
@@ -57,8 +58,12 @@ class DirichletRows(ConjugatePart):
             merged.ravel()[self.first_slot] * shares / self._merged(shares).ravel()[self.first_slot]
         )
 
+    def counts(self, prior: Evaluation, data: Statistics) -> Array:
+        """Shaped like the site."""
+        return self.copies.total(data.counts)
+
     def _posterior(self, prior: Evaluation, data: Statistics) -> Array:
-        return self._merged(self._concentration(prior)) + self.copies.total(data.counts)
+        return self._merged(self._concentration(prior)) + self.counts(prior, data)
 
     def draw(self, key: Array, prior: Evaluation, data: Statistics) -> Values:
         if self.first_slot is None:
@@ -76,10 +81,34 @@ class DirichletRows(ConjugatePart):
             mean = self._divided(mean, self._concentration(prior))
         return {self.site: mean}
 
-    def log_marginal(self, prior: Evaluation, data: Statistics) -> Array:
-        before, counts = self._merged(self._concentration(prior)), self.copies.total(data.counts)
-        by_successor = _log_rising_factorial(before, counts).sum()
-        return by_successor - _log_rising_factorial(before.sum(-1), counts.sum(-1)).sum()
+    def summary(self, prior: Evaluation, data: Statistics) -> RowCounts:
+        return row_counts(self.counts(prior, data))
+
+    def log_marginal(self, prior: Evaluation, data: RowCounts) -> Array:
+        if self.first_slot is None:
+            return dirichlet_evidence(prior.parameters[self.site]["concentration"], data)
+        return dirichlet_evidence(self._merged(self._concentration(prior)), data)
+
+
+class DirichletCategorical(DirichletRows):
+    sets, reason = "rewards", "Dirichlet-categorical rewards"
+
+    @classmethod
+    def recognised(
+        cls, prior: TracedPrior, name: str, successors: np.ndarray | None
+    ) -> ConjugatePart:
+        copies = copies_in_rewards(prior, name, dist.CategoricalProbs, "probs")
+        if copies.source is not None and np.ptp(np.sign(copies.source + 1), axis=-1).any():
+            raise NotConjugateError("it sets only some of a reward's categories")
+        return cls(name, copies)
+
+    def counts(self, prior: Evaluation, data: Statistics) -> Array:
+        by_category = paid(prior, data).reward_count[..., None] * data.reward_features
+        return self.copies.total(jnp.round(by_category).astype(int))
+
+    @property
+    def owned(self) -> Any:
+        return super().owned if self.copies.source is None else super().owned.all(-1)
 
 
 def _first_elements(copies: Copies, first_slot: np.ndarray) -> np.ndarray | None:
@@ -100,15 +129,6 @@ def _first_elements(copies: Copies, first_slot: np.ndarray) -> np.ndarray | None
     firsts = np.arange(size)
     firsts[own] = first
     return firsts.reshape(copies.shape)
-
-
-def _log_rising_factorial(start: Array, count: Array) -> Array:
-    start = jnp.where(count > 0, start, 1.0)
-    # Past this the difference of log gammas is rounding error, and a sampler would wander in it.
-    is_huge = start > 1e10
-    modest = jnp.where(is_huge, 1.0, start)
-    exact = gammaln(modest + count) - gammaln(modest)
-    return jnp.where(is_huge, count * jnp.log(start + (count - 1) / 2), exact)
 
 
 def first_slots(successors: np.ndarray) -> np.ndarray | None:

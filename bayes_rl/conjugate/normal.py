@@ -8,12 +8,12 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from bayes_rl.conjugate.gamma_poisson import gamma_evidence
-from bayes_rl.conjugate.part import ConjugatePart
+from bayes_rl.conjugate.gamma import gamma_evidence
+from bayes_rl.conjugate.part import ConjugatePart, paid
 from bayes_rl.conjugate.recognition import copies_in_rewards, uses_of
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.support import variates
-from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values
+from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values, sites_in
 
 # The power of a precision, and of a variance, that gives a standard deviation.
 _SCALE_POWERS = {dist.Gamma: -0.5, dist.InverseGamma: 0.5}
@@ -35,11 +35,15 @@ class NormalMean(ConjugatePart):
                 return NormalGamma(name, copies, noise, is_variance)
         return cls(name, copies)
 
+    def reads(self, prior: TracedPrior) -> set[str]:
+        noise = sites_in(prior.flows.reward_parameters["scale"])
+        return super().reads(prior) | noise - set(self.sites)
+
     def _posterior(self, prior: Evaluation, data: Statistics) -> tuple[Array, Array, Array, Array]:
         """The posterior mean and precision; and the evidence's two halves, by site element:
         a sum of squares, and the log of the normalising factors.
         """
-        prior_mean = prior.parameters[self.site]["loc"]
+        data, prior_mean = paid(prior, data), prior.parameters[self.site]["loc"]
         prior_precision = prior.parameters[self.site]["scale"] ** -2
         noise, total = prior.reward_parameters["scale"], self.copies.total
         weight = data.reward_count / noise**2
@@ -85,7 +89,7 @@ class NormalGamma(NormalMean):
         parameters = prior.parameters[self.noise_site]
         shape = parameters["rate"].shape
         return (
-            parameters["concentration"] + data.reward_count.reshape(shape) / 2,
+            parameters["concentration"] + paid(prior, data).reward_count.reshape(shape) / 2,
             parameters["rate"] + squares.reshape(shape) / 2,
         )
 

@@ -1,12 +1,13 @@
 """What every exact update has in common."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
 
 from bayes_rl.conjugate.recognition import Copies
+from bayes_rl.core.reward_families import family_statistics
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values
 
@@ -15,7 +16,7 @@ from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values
 class ConjugatePart:
     """Sites whose posterior, given their parents, has a closed form.
 
-    Each method takes the prior evaluated at the parents' values, with these sites set to one.
+    Each method takes the prior evaluated at the parents' values, with placeholders for these sites.
     """
 
     site: str
@@ -39,6 +40,20 @@ class ConjugatePart:
     def sites(self) -> tuple[str, ...]:
         return (self.site,)
 
+    @property
+    def owned(self) -> Any:
+        """A mask of the cells whose whole likelihood is in `log_marginal`."""
+        return np.True_ if self.copies.source is None else self.copies.source >= 0
+
+    @property
+    def has_exact_mean(self) -> bool:
+        """Whether `mean` does what it says. If not, the mean MDP is an average over draws."""
+        return True
+
+    def reads(self, prior: TracedPrior) -> set[str]:
+        """The other sites that the update depends on."""
+        return set().union(*(prior.parents(site) for site in self.sites)) - set(self.sites)
+
     def draw(self, key: Array, prior: Evaluation, data: Statistics) -> Values:
         raise NotImplementedError
 
@@ -46,6 +61,17 @@ class ConjugatePart:
         """Values of the sites at which the MDP's means are their posterior means."""
         raise NotImplementedError
 
-    def log_marginal(self, prior: Evaluation, data: Statistics) -> Array:
+    def summary(self, prior: Evaluation, data: Statistics) -> Any:
+        """What `log_marginal` takes for data. It is made once for all of a chain's steps, so it
+        must read nothing of `prior` that a site moves.
+        """
+        return data
+
+    def log_marginal(self, prior: Evaluation, data: Any) -> Array:
         """The log likelihood with these sites integrated out, up to a constant."""
         raise NotImplementedError
+
+
+def paid(prior: Evaluation, data: Statistics) -> Statistics:
+    """`data`, with the rewards as their family gave them, before any affine transform."""
+    return family_statistics(prior.mdp.rewards, data)

@@ -17,6 +17,10 @@ class NotConjugateError(Exception):
     """Carries the reason, worded to follow the site's name."""
 
 
+class OtherFamilyError(NotConjugateError):
+    """The pair is for other rewards, so its refusal says nothing of this site."""
+
+
 @dataclass(frozen=True, eq=False)
 class Copies:
     """Which element of a site each cell of a table copies."""
@@ -79,9 +83,11 @@ def copies_of(prior: TracedPrior, name: str, flow: Flow, reward_parameter: str |
 
 def copies_in_rewards(prior: TracedPrior, name: str, family: type, parameter: str) -> Copies:
     """Where the site lands in one `parameter` of rewards, if that is all that it sets."""
+    if prior.reward_family is not family:
+        raise OtherFamilyError
     parameters = prior.flows.reward_parameters
     others = [flows for other, flows in parameters.items() if other != parameter]
-    if prior.reward_family is not family or name in sites_in(others):
+    if name in sites_in(others):
         wanted = family.__name__.removesuffix("Probs")
         raise NotConjugateError(f"it is not just the {parameter} of {wanted} rewards")
     return copies_of(prior, name, parameters[parameter][name], parameter)

@@ -65,9 +65,7 @@ class SparseDirichlet:
 def find_sparse_dirichlet(prior: TracedPrior, parts: list[ConjugatePart]) -> SparseDirichlet | None:
     """For a large prior whose dense transitions are one Dirichlet, alike in every row."""
     n_states = prior.n_states
-    part = next(
-        (p for p in parts if isinstance(p, DirichletRows) and p.copies.source is None), None
-    )
+    part = next((p for p in parts if type(p) is DirichletRows and p.copies.source is None), None)
     if (
         part is None
         or n_states < _FEWEST_STATES

@@ -10,9 +10,9 @@ from jax import Array
 
 from bayes_rl.conjugate.dirichlet import first_slots
 from bayes_rl.conjugate.part import ConjugatePart
-from bayes_rl.core.distributions import base_distribution
+from bayes_rl.core.affine_rewards import family_of
 from bayes_rl.core.mdp import dense, probabilities_of
-from bayes_rl.core.reward_families import FAMILIES, Moments, times_log
+from bayes_rl.core.reward_families import FAMILIES, Moments, family_statistics, times_log
 from bayes_rl.core.rewards import reward_log_prob
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, sites_in
@@ -26,7 +26,9 @@ class Term(NamedTuple):
 
     name: str
     sites: set[str]
-    cells: Callable[[Evaluation, Statistics], Array]
+    cells: Callable[[Evaluation, Any], Array]
+    # What `cells` takes for data, made once for all of a chain's steps.
+    summary: Callable[[Evaluation, Statistics], Any] = lambda prior, data: data
 
 
 def likelihood_terms(
@@ -37,7 +39,7 @@ def likelihood_terms(
     integrated = {site for part in parts for site in part.sites}
     moves = [part for part in parts if part.sets == "transitions"]
     payers = [part for part in parts if part not in moves]
-    terms = [_marginal_term(prior, part, part in payers) for part in parts]
+    terms = [Term("marginal", part.reads(prior), part.log_marginal, part.summary) for part in parts]
     if (unowned := _unowned(moves)) is not None:
         terms.append(_transition_term(sites_in(flows.transitions), unowned, successors))
     if (unowned := _unowned(payers)) is not None and uses_rewards(prior):
@@ -63,15 +65,8 @@ def _unowned(parts: Iterable[ConjugatePart]) -> Any:
     """A mask of the cells that no part has integrated out, or None if there are none."""
     mask: Any = np.True_
     for part in parts:
-        mask = mask & (False if part.copies.source is None else part.copies.source < 0)
+        mask = mask & ~part.owned
     return mask if mask.any() else None
-
-
-def _marginal_term(prior: TracedPrior, part: ConjugatePart, sets_rewards: bool) -> Term:
-    sites = set().union(*(prior.parents(site) for site in part.sites))
-    if sets_rewards:
-        sites |= sites_in(prior.flows.reward_parameters.get("scale"))
-    return Term("marginal", sites, part.log_marginal)
 
 
 def _transition_term(sites: set[str], unowned: Any, successors: np.ndarray | None) -> Term:
@@ -106,14 +101,19 @@ def _reward_term(traced: TracedPrior, unowned: Any) -> Term:
 
     def summarised(prior: Evaluation, data: Statistics) -> Array:
         assert family is not None
-        count = data.reward_count * unowned
-        features = [data.reward_features[..., i] for i in range(len(family.features))]
-        moments = Moments(data.reward_mean, data.reward_squares / jnp.maximum(count, 1), features)
-        base = base_distribution(prior.mdp.rewards)
+        data, base = family_statistics(prior.mdp.rewards, data), family_of(prior.mdp.rewards)
+        count, features = data.reward_count * unowned, data.reward_features
+        is_paid, variance = count > 0, data.reward_squares / jnp.maximum(count, 1)
+        moments = Moments(
+            data.reward_mean, variance, None if features is None else jnp.moveaxis(features, -1, 0)
+        )
         # Unvisited cells get parameters that suit every family, so that no gradient is NaN.
-        parameters = {
-            name: jnp.where(count > 0, getattr(base, name), 0.5) for name in base.arg_constraints
-        }
+        if (name := family.by_category) is not None:
+            parameters = {name: jnp.where(is_paid[..., None], getattr(base, name), 0.5)}
+        else:
+            parameters = {
+                n: jnp.where(is_paid, getattr(base, n), 0.5) for n in base.arg_constraints
+            }
         return count * family.mean_log_density(SimpleNamespace(**parameters), moments)
 
     def raw(prior: Evaluation, data: Statistics) -> Array:

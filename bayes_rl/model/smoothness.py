@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_rl.core.affine_rewards import family_of
 from bayes_rl.core.distributions import is_plain_family
 from bayes_rl.core.rewards import is_noisy, reward_log_prob, sample_rewards
 from bayes_rl.support.compiling import computed_once
@@ -30,8 +31,7 @@ _JUMP_SHARE = 0.05
 def why_not_smooth(prior: TracedPrior, name: str, draws: Values) -> str | None:
     """Why the posterior has no usable gradient in a continuous site, or None if it has."""
     flows = prior.flows
-    bounds = [flows.mdp.rewards.support] if is_noisy(flows.mdp.rewards) else []
-    if name in sites_in([*bounds, flows.observed_support]):
+    if name in sites_in([flows.reward_bounds, flows.observed_support]):
         return "it bounds the values that can be observed"
     reached = [leaf[name] for leaf in jax.tree.leaves(_read(flows)) if name in leaf]
     # The derivative that a user may have given a callback would call back in 32 bits.
@@ -40,7 +40,9 @@ def why_not_smooth(prior: TracedPrior, name: str, draws: Values) -> str | None:
     may_jump = any(flow.jumps for flow in reached)
     if may_jump and (not all(flow.smooth for flow in reached) or _jumps(prior, name, draws)):
         return "it passes through a threshold or rounding"
-    is_composite = is_noisy(rewards := prior.shapes.mdp.rewards) and not is_plain_family(rewards)
+    is_composite = is_noisy(rewards := prior.shapes.mdp.rewards) and not is_plain_family(
+        family_of(rewards)
+    )
     has_branches = may_jump or (is_composite and name in sites_in(flows.mdp.rewards))
     if has_branches and _has_nan_gradients(prior, name, draws):
         return "its gradient is NaN, as when a branch that is not taken is undefined"

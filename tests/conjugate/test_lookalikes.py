@@ -113,7 +113,7 @@ def x(distribution):
         lambda: dist.Poisson(2 * x(dist.Gamma(2.0, 3.0))),
         lambda: dist.Poisson(jnp.sort(x(dist.Gamma(2.0, 3.0)))),
         lambda: dist.Poisson(x(dist.Gamma(2.0, 3.0)).at[0].apply(jnp.sqrt)),
-        lambda: dist.Exponential(x(dist.Gamma(2.0, 3.0))),
+        lambda: dist.Exponential(1 + x(dist.Gamma(2.0, 3.0))),
         lambda: dist.LogNormal(x(dist.Normal(0.0, 1.0)), 1.0),
         lambda: dist.Normal(x(dist.TruncatedNormal(0.0, 1.0, low=0.0)), 1.0),
         lambda: dist.Normal(jnp.clip(x(dist.Normal(0.0, 1.0)), 0, 1), 1.0),
