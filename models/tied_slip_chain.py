@@ -1,4 +1,4 @@
-"""Strens's Chain, where one unknown number sets every transition. Sampled by NUTS.
+"""Strens's Chain, where one unknown number sets every transition. It is drawn exactly.
 
 Told: where each action is meant to lead, that a slip does the other action, and all the rewards.
 Not told: how often a slip happens.

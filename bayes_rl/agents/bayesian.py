@@ -101,7 +101,7 @@ class BayesianAgent(BuiltInAgent):
         state: SamplerState | None,
         statistics: Statistics,
         count: int,
-        keep: Callable[[SamplerState | None, Draw], Tables],
+        keep: Callable[[SamplerState | None, Draw, Array], Tables],
     ) -> tuple[SamplerState | None, Tables, Draw, Health | None]:
         """The new state; what `keep` makes of each draw, stacked; a verdict on them all, as a
         draw without values; and the sampler's health over them all.
@@ -109,7 +109,12 @@ class BayesianAgent(BuiltInAgent):
 
         def draw_one(state: SamplerState | None, key: Array) -> Any:
             state, draw, health = self.sampler.next_draw(key, state, statistics)
-            return state, (keep(state, draw), draw.is_valid, draw.is_possible, health)
+            return state, (
+                keep(state, draw, jax.random.fold_in(key, 0)),
+                draw.is_valid,
+                draw.is_possible,
+                health,
+            )
 
         state, drawn = jax.lax.scan(draw_one, state, jax.random.split(key, count))
         kept, is_valid, is_possible, health = drawn

@@ -79,7 +79,7 @@ class BOSS(BayesianAgent):
                 state.sampler,
                 statistics,
                 self.n_draws,
-                lambda _, draw: tables_of(draw.mdp),
+                lambda _, draw, __: tables_of(draw.mdp),
             )
             return _State(chains, drawn, n_known), verdict, health
 

@@ -15,7 +15,7 @@ from bayes_rl.planning.tables import Tables
 from bayes_rl.sampling.sampler import Draw, SamplerState
 from bayes_rl.support.arguments import number
 
-# Conjugate sites have exact means. The others are averaged over this many draws.
+# Most conjugate sites have exact means. The others are averaged over this many draws.
 _DRAWS = 16
 
 
@@ -29,16 +29,17 @@ class PosteriorMeanAgent(BayesianAgent):
     def plan(self, task: Task, state: Any, statistics: Statistics, key: Array) -> tuple[Any, Plan]:
         sampler = self.sampler
 
-        def given_parents(state: SamplerState | None, draw: Draw) -> Tables:
+        def given_parents(state: SamplerState | None, draw: Draw, key: Array) -> Tables:
             free = {} if state is None else sampler.free_values(state.chains)
             tables = self.tables(
-                task, sampler.conditional_mean(free, statistics).mdp, statistics, None
+                task, sampler.conditional_mean(key, free, statistics).mdp, statistics, None
             )
             # Rows can be averaged slot by slot only if their successors are the same in all.
             is_fixed = sampler.model.successors is not None
             return tables if is_fixed else tables._replace(transitions=dense(tables.transitions))
 
-        count = 1 if state is None else _DRAWS
+        is_exact = state is None and all(part.has_exact_mean for part in sampler.model.parts)
+        count = 1 if is_exact else _DRAWS
         state, each, verdict, health = self.draw_several(
             key, state, statistics, count, given_parents
         )

@@ -94,7 +94,7 @@ def test_an_impossible_step_even_if_it_is_the_very_last(form):
 
 def test_an_impossible_step_under_mcmc():
     def prior():
-        stay = p()
+        stay = numpyro.sample("p", dist.Uniform())
         return brl.MDP(jnp.array([[[stay, 1 - stay]], [[0, 1]]]), np.zeros((2, 1)))
 
     with pytest.raises(brl.ImpossibleDataError, match=r"No value of 'p'.*state 1 led to state 0"):
