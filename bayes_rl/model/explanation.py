@@ -39,9 +39,9 @@ def explain(prior: Prior, *, method: str = "auto") -> Explanation:
     """How each latent site of `prior` will be sampled, and why. It also checks the prior."""
     model = analyse(prior, method)
     reasons = {name: model.reasons[name] for name in model.methods}
-    for part, term in zip(model.parts, model.terms, strict=False):
-        if term.sites:
-            parents = ", ".join(f"'{name}'" for name in model.methods if name in term.sites)
+    for part in model.parts:
+        if read := part.reads(model.prior):
+            parents = ", ".join(f"'{name}'" for name in model.methods if name in read)
             for name in part.sites:
                 reasons[name] += f": integrated out, then drawn exactly given {parents}"
     for block, _, discrete in model.blocks:
