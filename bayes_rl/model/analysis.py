@@ -1,6 +1,7 @@
 """A prior, analysed: how each site is sampled, and which statistics its likelihood reads."""
 
 import dataclasses
+import functools
 import math
 import threading
 from collections import OrderedDict
@@ -10,9 +11,12 @@ import jax
 import numpy as np
 
 from bayes_rl.conjugate.pairs import find_conjugate_parts
+from bayes_rl.conjugate.pooling import Pool, find_pool
 from bayes_rl.conjugate.sparse_dirichlet import find_sparse_dirichlet
+from bayes_rl.core.affine_rewards import AffineRewards, family_of
+from bayes_rl.core.distributions import base_distribution
 from bayes_rl.core.mdp import probabilities_of, successors_of
-from bayes_rl.core.reward_families import FAMILIES
+from bayes_rl.core.reward_families import FAMILIES, RewardReader
 from bayes_rl.core.statistics import Layout, Termination, empty_statistics
 from bayes_rl.model import proper_draws
 from bayes_rl.model.blocks import Block, Point, split_into_blocks
@@ -82,6 +86,7 @@ class Model:
         methods, reasons: how each site is sampled, and why.
         parts: the conjugate sites. They are integrated out of `terms`.
         blocks: the other sites, in independent groups, each with what a chain over it needs.
+        pool: the Dirichlet sites among those that are sampled through table counts.
         sparse: how to draw the transitions without `[S, A, S]`, if that is possible.
         successors, terminal, allowed: the MDP's, or None where some site moves them.
     """
@@ -92,9 +97,9 @@ class Model:
         proper_draws.check_rewards_can_be_learned(traced)
         self._require_memory_for(traced.shapes.mdp.rewards, "Its rewards")
         self.successors, self.terminal, self.allowed, supports = self._constants()
-        self.parts, self.reasons = find_conjugate_parts(traced, self.successors)
-        if method != "auto":
-            self.parts = []
+        self.parts, self.reasons = (
+            find_conjugate_parts(traced, self.successors) if method == "auto" else ([], {})
+        )
         integrated = [site for part in self.parts for site in part.sites]
         free = [name for name in traced.sites if name not in integrated]
         self.sparse = find_sparse_dirichlet(traced, self.parts)
@@ -103,12 +108,23 @@ class Model:
             rows = jax.ShapeDtypeStruct((*rows.shape[:2], self.sparse.n_atoms), rows.dtype)
         self._require_memory_for(rows, "Its transitions")
         self.simulator = Simulator(prior, traced, free) if free else None
-        self.terms = likelihood_terms(traced, self.parts, self.successors)
+        self.reader = self._reward_reader()
         self.prior_draws = draws = self._checked_prior_draws()
-        chosen = {name: self._choose_method(name, method, draws) for name in free}
-        self.methods = {name: chosen.get(name, "conjugate") for name in traced.sites}
+        self.pool = pool = self._pool(draws)
+        pooled = () if pool is None else pool.parents
+        self.terms = likelihood_terms(traced, self.parts, self.successors)
+        # The tables take the place of the marginals of the rows in a pool.
+        self.terms = [term for term in self.terms if term.sites.isdisjoint(pooled)]
+        chosen = {n: self._choose_method(n, method, draws) for n in free if n not in pooled}
+        self.methods = (
+            dict.fromkeys(traced.sites, "conjugate") | chosen | dict.fromkeys(pooled, "gibbs")
+        )
+        self.reasons |= dict.fromkeys(
+            pooled,
+            "Dirichlet rows are drawn about it, so it is drawn exactly given their table counts",
+        )
         self.blocks = []
-        for block in split_into_blocks(traced, chosen, self.terms):
+        for block in split_into_blocks(traced, chosen, self.terms, pool):
             starts = computed_once(jax.vmap(block.point), draws)
             self.blocks.append(FreeBlock(block, starts, DiscreteEntries(block, supports)))
 
@@ -135,6 +151,42 @@ class Model:
         successors, terminal, allowed = (None if flows else array for array, flows in pairs)
         return successors, terminal, allowed, supports
 
+    def _reward_reader(self) -> RewardReader | None:
+        traced, family = self.prior, FAMILIES.get(self.prior.reward_family)
+        if family is None:
+            return None
+        is_transformed = type(base_distribution(traced.shapes.mdp.rewards)) is AffineRewards
+
+        def constants() -> Any:
+            rewards = base_distribution(traced.evaluate_at({}).mdp.rewards)
+            units = (rewards.loc, rewards.scale) if is_transformed else None
+            return units, getattr(family_of(rewards), "total_count", None)
+
+        def by_cell(table: np.ndarray) -> np.ndarray:
+            return (
+                table.reshape(())
+                if table.size == 1
+                else np.broadcast_to(table, traced.reward_shape).ravel()
+            )
+
+        units = most = None
+        if is_transformed or "total_count" in traced.shapes.reward_parameters:
+            units, most = jax.tree.map(by_cell, computed_once(constants))
+        return RewardReader(
+            family, units, np.array(traced.n_categories - 1) if family.by_category else most
+        )
+
+    def _pool(self, draws: Values) -> Pool | None:
+        if (pool := find_pool(self.prior, self.parts)) is None:
+            return None
+        weights = {name: draws[name] for name in pool.weights}
+        negative = (
+            functools.partial(jax.lax.map, pool.has_negative_share)
+            if weights
+            else pool.has_negative_share
+        )
+        return None if computed_once(negative, weights).any() else pool
+
     def _checked_prior_draws(self) -> Values:
         """Draws of the non-conjugate sites, once each has been seen to give a proper MDP."""
         traced, simulator = self.prior, self.simulator
@@ -142,16 +194,30 @@ class Model:
 
         parts = [p for p in self.parts if self.sparse is None or p.site != self.sparse.site]
 
-        def completed(values: Values) -> Values:
+        # A product of entries can sum to 1 at the mean and nowhere else, so these are drawn.
+        factored = [part for part in parts if not np.any(part.owned)]
+
+        def completed(key: jax.Array, values: Values) -> Values:
             at = traced.evaluate_at(values)
-            return values | {k: v for part in parts for k, v in part.mean(at, empty).items()}
+            for number, part in enumerate(parts):
+                own_key = jax.random.fold_in(key, len(traced.sites) + 1 + number)
+                if part in factored:
+                    values = values | part.draw(own_key, at, empty)
+                else:
+                    values = values | part.mean(at, empty)
+            return values
 
         def draw(key: jax.Array) -> tuple[Values, jax.Array]:
-            values = simulator.draw(key) if simulator else {}
-            return values, proper_draws.is_valid(traced, traced.evaluate_at(completed(values)))
+            values = completed(key, simulator.draw(key) if simulator else {})
+            is_valid = proper_draws.is_valid(traced, traced.evaluate_at(values))
+            names = [*(simulator.names if simulator else ()), *(part.site for part in factored)]
+            return {name: values[name] for name in names}, is_valid
 
-        size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(traced.shapes.mdp))
-        n_draws = int(np.clip(2e7 // size, 16, 256)) if simulator else 1
+        tables = jax.tree.leaves([traced.shapes.mdp, traced.site_shapes])
+        size = sum(math.prod(leaf.shape) for leaf in tables)
+        n_draws = (
+            int(np.clip(2e7 // size, 16 if simulator else 2, 256)) if simulator or factored else 1
+        )
         draws, is_valid = computed_once(
             lambda bits: jax.lax.map(draw, jax.random.split(as_key(bits), n_draws)), key_bits(0)
         )
@@ -160,10 +226,13 @@ class Model:
         if not is_valid.all() and not may_be_ruled_out:
             values = {name: value[is_valid.argmin()] for name, value in draws.items()}
             at = computed_once(
-                lambda v: proper_draws.essentials(traced, traced.evaluate_at(completed(v))), values
+                lambda v: proper_draws.essentials(
+                    traced, traced.evaluate_at(completed(as_key(key_bits(0)), v) | v)
+                ),
+                values,
             )
             raise proper_draws.explain_invalid(at, values)
-        return draws
+        return {name: draws[name] for name in (simulator.names if simulator else ())}
 
     def _choose_method(self, name: str, forced: str, draws: Values) -> str:
         if self.prior.sites[name].is_discrete:
@@ -183,7 +252,7 @@ class Model:
 
     def layout(self, termination: Termination = "never", most_successors: int | None = 1) -> Layout:
         """`most_successors` is how many any one pair will be seen to have; None if unknown."""
-        traced, family = self.prior, FAMILIES.get(self.prior.reward_family)
+        traced, reader = self.prior, self.reader
         if self.terminal is None and termination == "never":
             termination = "by_state"
         n_slots = most_successors or self.n_states
@@ -193,14 +262,17 @@ class Model:
             successors=self.successors,
             open_slots=n_slots if self.sparse and self.sparse.is_worthwhile(n_slots) else 0,
             rewards_by_transition=len(traced.reward_shape) == 3,
-            keeps_raw_rewards=traced.reward_family is not None and family is None,
+            keeps_raw_rewards=traced.reward_family is not None and reader is None,
             counts_starts=bool(traced.flows.mdp.initial),
             termination=termination,
         )
-        if family is None:
+        if reader is None:
             return layout
         return dataclasses.replace(
-            layout, reward_is_possible=family.is_possible, reward_features=family.features
+            layout,
+            reward_is_possible=reader.is_possible if reader.rules_some_out else None,
+            in_family_units=reader.in_family_units,
+            reward_features=reader.features,
         )
 
     @property

@@ -1,7 +1,7 @@
 """The posterior density of a block: sites that MCMC moves together."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_rl.conjugate.pooling import Pool, Served
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.model import coordinates
 from bayes_rl.model.likelihood import Term
@@ -45,9 +46,12 @@ Scorer = Callable[[Point], Score]
 
 
 def score_terms(terms: list[Term], prior: Evaluation, data: Statistics) -> Score:
+    return _total(term.cells(prior, term.summary(prior, data)) for term in terms)
+
+
+def _total(every_cells: Iterable[Array]) -> Score:
     log_density, conflicts = jnp.zeros(()), jnp.zeros((), int)
-    for term in terms:
-        cells = term.cells(prior, data)
+    for cells in every_cells:
         is_possible = jnp.isfinite(cells)
         log_density += jnp.where(is_possible, cells, 0.0).sum()
         conflicts += (~is_possible).sum()
@@ -55,10 +59,15 @@ def score_terms(terms: list[Term], prior: Evaluation, data: Statistics) -> Score
 
 
 class Block:
-    """Sites that share no term of the posterior with any others, and the terms they share."""
+    """Sites that share no term of the posterior with any others, and the terms they share.
 
-    def __init__(self, prior: TracedPrior, methods: dict[str, str], terms: list[Term]) -> None:
-        self.prior, self.methods = prior, methods
+    The parents in its `pool`, if it has one, are no part of a `Point`.
+    """
+
+    def __init__(
+        self, prior: TracedPrior, methods: dict[str, str], terms: list[Term], pool: Pool | None
+    ) -> None:
+        self.prior, self.methods, self.pool = prior, methods, pool
         self.terms = [term for term in terms if term.sites & methods.keys()]
         self.observed = [name for name in prior.observed if prior.parents(name) & methods.keys()]
         self.shapes = {
@@ -72,6 +81,15 @@ class Block:
             end = sizes[method] + math.prod(self.shapes[name])
             self.places[name], sizes[method] = slice(sizes[method], end), end
         self.sizes = Point(**sizes)
+
+    @property
+    def is_shielded(self) -> bool:
+        """Whether conjugate sites stand between it and the data, so that no one pair's steps narrow
+        it much. One number that all pairs share, such as the noise, is no different.
+        """
+        in_the_mdp = sites_in(self.prior.flows.mdp) & self.methods.keys()
+        are_shared = all(math.prod(self.shapes[name]) == 1 for name in in_the_mdp)
+        return are_shared and all(term.name == "marginal" for term in self.terms)
 
     def _part(self, point: Point, name: str) -> Array:
         return getattr(point, self.methods[name])[self.places[name]].reshape(self.shapes[name])
@@ -105,11 +123,15 @@ class Block:
             parts[method].append(value.ravel())
         return Point(**{method: jnp.concatenate(vectors) for method, vectors in parts.items()})
 
-    def scorer(self, data: Statistics) -> Scorer:
+    def scorer(self, data: Statistics) -> Callable[..., Score]:
+        """A `Scorer` that also takes the pool's `tables`. Without them it leaves the pool out."""
+        fixed = self.prior.evaluate_at({})
+        summaries = [term.summary(fixed, data) for term in self.terms]
+
         # Traced once, however many kernels call it. Since it closes over traced data, JAX passes
         # the prior's numbers in too, and priors that differ in those can share the program.
         @jax.jit
-        def score(point: Point) -> Score:
+        def score(point: Point, tables: dict[str, Served] | None = None) -> Score:
             values, log_prior = self._values_and_jacobian(point)
             at = self.prior.evaluate_at(values)
             for name, method in self.methods.items():
@@ -119,11 +141,11 @@ class Block:
                     log_prior += coordinates.log_prior(
                         self.prior, name, self._part(point, name), at
                     )
-            observed = [
-                Term(name, set(), lambda prior, _, name=name: prior.log_density[name])  # type: ignore[misc]
-                for name in self.observed
-            ]
-            fit = score_terms(self.terms + observed, at, data)
+            cells = [term.cells(at, own) for term, own in zip(self.terms, summaries, strict=True)]
+            cells += [at.log_density[name] for name in self.observed]
+            if self.pool is not None and tables is not None:
+                cells.append(self.pool.log_density(values, tables))
+            fit = _total(cells)
             is_inside = jnp.isfinite(log_prior)
             return Score(
                 fit.log_density + jnp.where(is_inside, log_prior, 0.0),
@@ -134,10 +156,11 @@ class Block:
 
 
 def split_into_blocks(
-    prior: TracedPrior, methods: dict[str, str], terms: list[Term]
+    prior: TracedPrior, methods: dict[str, str], terms: list[Term], pool: Pool | None
 ) -> list[Block]:
     """The sites in `methods`, in as many independent blocks as the posterior allows."""
-    links = [term.sites for term in terms]
+    weights = set() if pool is None else pool.weights
+    links = [weights, *(term.sites for term in terms)]
     links += [{name} | prior.parents(name) for name in (*methods, *prior.observed)]
     groups: list[set[str]] = []
     for link in filter(None, (link & methods.keys() for link in links)):
@@ -145,4 +168,13 @@ def split_into_blocks(
         groups = [group for group in groups if not group & link] + [joined]
     order = list(methods)
     groups.sort(key=lambda group: np.min([order.index(name) for name in group]))
-    return [Block(prior, {n: m for n, m in methods.items() if n in g}, terms) for g in groups]
+    blocks = [
+        Block(
+            prior,
+            {n: m for n, m in methods.items() if n in g},
+            terms,
+            pool if g & weights else None,
+        )
+        for g in groups
+    ]
+    return blocks if pool is None or weights else [*blocks, Block(prior, {}, terms, pool)]

@@ -1,6 +1,7 @@
 """Chains that are tuned once on fixed data, and then hold still."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from bayes_rl.sampling.draws import Draws
 from bayes_rl.sampling.sampler import Sampler
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.capacity import require_memory
-from bayes_rl.support.compiling import compiled
+from bayes_rl.support.compiling import MANY_SMALL_STEPS, compiled
 from bayes_rl.support.errors import SamplerWarning, warn
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.runtime import in_float64, map_on_cores, to_numpy
@@ -37,6 +38,9 @@ def fresh_draws(
     model = sampler.model
     n_chains, n_draws = whole_number("chains", size[0]), whole_number("draws", size[1])
     n_free = sum(sum(free.block.sizes) for free in model.blocks)
+    n_free += (
+        sum(math.prod(model.prior.sites[n].shape) for n in model.pool.parents) if model.pool else 0
+    )
     require_memory(32 * n_chains * n_draws * (n_free + 4), "These draws", "Ask for fewer.")
     if statistics.stray[0]:
         raise stray_error(model, statistics.stray, labels)
@@ -85,17 +89,19 @@ def start_chains(sampler: Sampler, bits: Array) -> list[Chain]:
     return state.chains
 
 
-@functools.partial(compiled, static_argnums=0)
+@functools.partial(compiled, static_argnums=0, **MANY_SMALL_STEPS)
 def advance_chains(
     sampler: Sampler, bits: Array, chains: list[Chain], data: Statistics, is_first: Array
 ) -> Any:
     """The chains after a batch of draws, and those draws' values and health."""
 
+    targets = sampler.targets(data)
+
     def draw(carry: Any, index: Any) -> Any:
         chains, has_failed = carry
         orders = Orders(IN_A_FIT, is_first & (index == 0), may_search=~has_failed)
         chains, health = sampler.advance(
-            jax.random.fold_in(as_key(bits), index), chains, data, orders
+            jax.random.fold_in(as_key(bits), index), chains, targets, orders
         )
         return (chains, health.conflicts > 0), (sampler.free_values(chains), health)
 

@@ -14,6 +14,7 @@ _LEAST_MOVEMENT = 0.25  # about a correlation of 0.75 between one draw and the n
 _BURST_OF_DIVERGENCES = 0.2
 _DIVERGENCES_IN_A_RUN = 0.01
 _STRANDED = 0.9  # the share of draws
+_MOST_ENTRIES = 2000
 _LARGEST_R_HAT = 1.05
 
 _DEFAULTS = SamplerSettings()
@@ -141,6 +142,8 @@ def convergence(draws: np.ndarray) -> tuple[float, float]:
 
     n_chains, n_draws = draws.shape[:2]
     entries = draws.reshape(n_chains * n_draws, -1)
+    # Ranking every entry of a large site takes longer than sampling it did.
+    entries = entries[:, :: -(-entries.shape[1] // _MOST_ENTRIES)]
     varying = entries[:, np.ptp(entries, axis=0) > 0]
     if n_draws < 8 or varying.size == 0:
         # A discrete site may be known for certain; a continuous one that never moves is stuck.

@@ -48,7 +48,7 @@ def _wander(noise: Array, point: Point, starts: Point) -> Point:
     """
     which, share, reach = noise[:3]
     rank, direction = noise[3:].reshape(2, -1)
-    is_changed = (rank < float(len(rank)) ** -share) | (rank == rank.min())
+    is_changed = (rank < float(max(len(rank), 1)) ** -share) | (rank == rank.min(initial=1.0))
     stride = 10 ** (7 * reach - 6) * (2 * direction - 1)
     ends = np.cumsum([len(part) for part in point])[:-1]
     wandered = []

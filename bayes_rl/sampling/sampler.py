@@ -12,7 +12,7 @@ from bayes_rl.core.statistics import Statistics
 from bayes_rl.model import proper_draws
 from bayes_rl.model.analysis import Model
 from bayes_rl.model.blocks import score_terms
-from bayes_rl.sampling.chain import IN_A_RUN, BlockKernel, Chain, Health, Orders
+from bayes_rl.sampling.chain import IN_A_RUN, BlockKernel, Chain, Health, Orders, Target
 from bayes_rl.sampling.rescue import RESCUE_TRIES, rescue
 from bayes_rl.sampling.settings import SamplerSettings, checked_settings
 from bayes_rl.tracing.traced_prior import Values
@@ -61,8 +61,12 @@ class Sampler:
         chain_key, exact_key = jax.random.split(key)
         is_due = state.tuned_visits.min() < 0
         if self.settings.adapt:
-            is_due |= _has_outgrown(data.visits, state.tuned_visits) | state.is_struggling
-        chains, health = self.advance(chain_key, state.chains, data, Orders(IN_A_RUN, is_due))
+            is_shielded = all(free.block.is_shielded for free in self.model.blocks)
+            has_outgrown = _has_doubled if is_shielded else _has_outgrown
+            is_due |= has_outgrown(data.visits, state.tuned_visits) | state.is_struggling
+        chains, health = self.advance(
+            chain_key, state.chains, self.targets(data), Orders(IN_A_RUN, is_due)
+        )
         is_struggling = (health.acceptance < 0.05) | (health.depth_limited >= health.moves)
         # A warm-up that did not help is not repeated until there are new data to warm up on.
         tuned_visits = jnp.where(is_due, data.visits, state.tuned_visits)
@@ -71,14 +75,15 @@ class Sampler:
         draw = draw._replace(is_possible=draw.is_possible & (health.conflicts == 0))
         return SamplerState(chains, tuned_visits, is_struggling), draw, health
 
+    def targets(self, data: Statistics) -> list[Target]:
+        return [kernel.target(data) for kernel in self.kernels]
+
     def advance(
-        self, key: Array, chains: list[Chain], data: Statistics, orders: Orders
+        self, key: Array, chains: list[Chain], targets: list[Target], orders: Orders
     ) -> tuple[list[Chain], Health]:
         """Every block's chain moved on, and their health taken together."""
         moved = [
-            kernel.advance(
-                jax.random.fold_in(key, i), chain, kernel.block.scorer(data), self.settings, orders
-            )
+            kernel.advance(jax.random.fold_in(key, i), chain, targets[i], self.settings, orders)
             for i, (kernel, chain) in enumerate(zip(self.kernels, chains, strict=True))
         ]
         each = jax.tree.map(lambda *figures: jnp.stack(figures), *(health for _, health in moved))
@@ -92,9 +97,7 @@ class Sampler:
 
     def free_values(self, chains: list[Chain]) -> Values:
         pairs = zip(self.kernels, chains, strict=True)
-        return {
-            n: v for kernel, chain in pairs for n, v in kernel.block.values(chain.point).items()
-        }
+        return {n: v for kernel, chain in pairs for n, v in kernel.values(chain).items()}
 
     def complete(self, key: Array, free: Values, data: Statistics) -> Draw:
         """The draw with these values of the non-conjugate sites, and fresh conjugate ones."""
@@ -116,11 +119,16 @@ class Sampler:
             else draw._replace(mdp=replace_unchecked(draw.mdp, transitions=rows))
         )
 
-    def conditional_mean(self, free: Values, data: Statistics) -> Draw:
-        """The mean MDP given these values of the non-conjugate sites."""
+    def conditional_mean(self, key: Array, free: Values, data: Statistics) -> Draw:
+        """The mean MDP given these values of the non-conjugate sites, and a draw of any conjugate
+        one whose mean would not give it.
+        """
         given, values = self.model.prior.evaluate_at(free), dict(free)
-        for part in self.model.parts:
-            values.update(part.mean(given, data))
+        for number, part in enumerate(self.model.parts):
+            own_key = jax.random.fold_in(key, number)
+            values |= (
+                part.mean(given, data) if part.has_exact_mean else part.draw(own_key, given, data)
+            )
         return self._draw_at(values, data)
 
     def admits(self, data: Statistics) -> Array:
@@ -149,6 +157,11 @@ class Sampler:
         is_valid = proper_draws.is_valid(model.prior, at, everything=False)
         mdp = at.mdp if proper_draws.is_one_dirichlet(model.prior) else _rescaled(at.mdp)
         return Draw(values | at.deterministic, mdp, is_valid, self.admits(data))
+
+
+def _has_doubled(visits: Array, tuned: Array) -> Array:
+    """Whether the steps have, or the pairs that have any."""
+    return (visits.sum() > 2 * tuned.sum()) | ((visits > 0).sum() > 2 * (tuned > 0).sum())
 
 
 def _has_outgrown(visits: Array, tuned: Array) -> Array:
