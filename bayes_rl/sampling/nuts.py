@@ -36,6 +36,9 @@ class _Leaf(NamedTuple):
     error: Array  # its energy less the start's
 
 
+_State = tuple[Array, Array]  # of one leaf or of several: the offset and the momentum
+
+
 class _Tree(NamedTuple):
     """A stretch of trajectory. The start has weight 1."""
 
@@ -47,9 +50,17 @@ class _Tree(NamedTuple):
 
 
 def nuts_move(
-    key: Array, potential: Callable[[Array], Array], position: Array, tuning: Tuning, max_depth: int
+    key: Array,
+    potential: Callable[[Array], Array],
+    position: Array,
+    tuning: Tuning,
+    max_depth: int,
+    depth_now: Any = None,
 ) -> tuple[Array, NutsInfo]:
-    """The potential and its gradient are computed afresh, since the data may have changed."""
+    """The potential and its gradient are computed afresh, since the data may have changed.
+
+    `depth_now` is a lower limit than `max_depth`, which may be traced.
+    """
 
     def moved(offset: Array) -> Array:
         return position + stretch(tuning.shape, offset)
@@ -70,7 +81,8 @@ def nuts_move(
 
     stream = jax.random.bits(tree_key, (), jnp.uint64)
     start = _Leaf(origin, momentum, gradient, jnp.zeros(()))
-    tree, last = _trajectory(stream, leapfrog, start, tuning.step_size, max_depth)
+    depth = max_depth if depth_now is None else jnp.minimum(depth_now, max_depth)
+    tree, last = _trajectory(stream, leapfrog, start, tuning.step_size, (depth, max_depth))
     return moved(tree.chosen.offset), NutsInfo(
         acceptance=tree.acceptances / tree.n_steps,
         diverged=last.error > _DIVERGENT_ERROR,
@@ -81,9 +93,14 @@ def nuts_move(
 
 
 def _trajectory(
-    stream: Array, leapfrog: Callable[..., _Leaf], start: _Leaf, step: Array, max_depth: int
+    stream: Array,
+    leapfrog: Callable[..., _Leaf],
+    start: _Leaf,
+    step: Array,
+    depths: tuple[Any, int],
 ) -> tuple[_Tree, _Leaf]:
     """The trajectory, doubled at a random end until it turns back, and the last leaf added."""
+    depth, max_depth = depths
 
     def double(carry: tuple[_Tree, _Leaf, _Leaf, Array]) -> tuple[_Tree, _Leaf, _Leaf, Array]:
         tree, near, far, step = carry
@@ -91,7 +108,10 @@ def _trajectory(
         reverses = _uniform(own, 0) < 0.5
         near, far = either(reverses, (far, near), (near, far))
         step = jnp.where(reverses, -step, step)
-        half, near = _extension(own, leapfrog, near, step, (tree.n_steps + 1, max_depth))
+        seam = near
+        half, near, first = _extension(own, leapfrog, seam, step, (tree.n_steps + 1, max_depth))
+        stretches = (_state(far), _state(near)), (_state(far), first), (_state(seam), _state(near))
+        has_turned = jnp.array([_has_turned(*stretch, step) for stretch in stretches]).any()
         # Favouring the new half moves the chain further, and keeps the target all the same.
         is_taken = ~half.must_stop & (_uniform(own, 1) * tree.weight < half.weight)
         whole = _Tree(
@@ -99,12 +119,12 @@ def _trajectory(
             either(is_taken, half.chosen, tree.chosen),
             tree.weight + half.weight,
             tree.acceptances + half.acceptances,
-            half.must_stop | _has_turned((far.offset, far.momentum), near, step),
+            half.must_stop | has_turned,
         )
         return whole, near, far, step
 
     tree, last, _, _ = jax.lax.while_loop(
-        lambda carry: ~carry[0].must_stop & (carry[0].n_steps < 2**max_depth - 1),
+        lambda carry: ~carry[0].must_stop & (carry[0].n_steps < (1 << depth) - 1),
         double,
         (_no_steps(start)._replace(weight=jnp.ones(())), start, start, step),
     )
@@ -113,48 +133,62 @@ def _trajectory(
 
 def _extension(
     stream: Array, leapfrog: Callable[..., _Leaf], edge: _Leaf, step: Array, size: tuple[Array, int]
-) -> tuple[_Tree, _Leaf]:
-    """Steps onward from `edge`, and the last of them. `size` is their number and the most depth.
+) -> tuple[_Tree, _Leaf, _State]:
+    """Steps onward from `edge`, the last, and the first. `size` is their number and the most depth.
 
     They stop early at a divergence, or if any subtree turns back. Row k of `firsts` holds the
-    first leaf of the latest subtree with 2 ** (k + 1) leaves.
+    first leaf of the latest subtree with 2 ** (k + 1) leaves, and of `seams` the leaf before it.
     """
     n_steps, max_depth = size
-    remainders = 2 ** np.arange(1, max_depth) - 1
+    remainders = 2 ** np.arange(1, max_depth + 1) - 1
 
     def add_leaf(carry: tuple[_Tree, _Leaf, Any]) -> tuple[_Tree, _Leaf, Any]:
-        tree, edge, firsts = carry
+        tree, edge, (firsts, seams) = carry
         leaf, count = leapfrog(edge, step), tree.n_steps + 1
         weight = jnp.exp(jnp.minimum(-leaf.error, _LARGEST_LOG_WEIGHT))
         opens, closes = (tree.n_steps & remainders) == 0, (count & remainders) == 0
-        firsts = either(opens[:, None], (leaf.offset, leaf.momentum), firsts)
+        firsts, seams = either(opens[:, None], (_state(leaf), _state(edge)), (firsts, seams))
+        # Each half of a subtree is also checked with the nearest leaf of the other, as Stan does
+        # since 2.21. Without that, a trajectory of about one period can run on to the limit.
+        outer, inner, seam = (
+            jax.tree.map(lambda x: x[1:], firsts),
+            *jax.tree.map(lambda x: x[:-1], (firsts, seams)),
+        )
+        across = _has_turned(outer, inner, step) | _has_turned(seam, _state(leaf), step)
+        has_turned = (closes & _has_turned(firsts, _state(leaf), step)).any() | (
+            closes[1:] & across
+        ).any()
         is_taken = _uniform(stream, 1 + count) * (tree.weight + weight) < weight
         tree = _Tree(
             count,
             either(is_taken, leaf, tree.chosen),
             tree.weight + weight,
             tree.acceptances + jnp.minimum(weight, 1.0),
-            (leaf.error > _DIVERGENT_ERROR) | (closes & _has_turned(firsts, leaf, step)).any(),
+            (leaf.error > _DIVERGENT_ERROR) | has_turned,
         )
-        return tree, leaf, firsts
+        return tree, leaf, (firsts, seams)
 
     blank = jnp.zeros((len(remainders), len(edge.offset)))
-    return jax.lax.while_loop(
+    tree, last, (firsts, _) = jax.lax.while_loop(
         lambda carry: ~carry[0].must_stop & (carry[0].n_steps < n_steps),
         add_leaf,
-        (_no_steps(edge), edge, (blank, blank)),
-    )[:2]
+        (_no_steps(edge), edge, ((blank, blank), (blank, blank))),
+    )
+    return tree, last, (firsts[0][-1], firsts[1][-1])
 
 
 def _no_steps(leaf: _Leaf) -> _Tree:
     return _Tree(jnp.zeros((), int), leaf, jnp.zeros(()), jnp.zeros(()), jnp.array(False))
 
 
-def _has_turned(first: tuple[Array, Array], last: _Leaf, step: Array) -> Array:
-    """Whether going on would bring `last` and an earlier leaf closer, at either end."""
-    offset, momentum = first
-    travelled = step * (last.offset - offset)
-    return jnp.minimum((travelled * momentum).sum(-1), (travelled * last.momentum).sum(-1)) <= 0
+def _state(leaf: _Leaf) -> _State:
+    return leaf.offset, leaf.momentum
+
+
+def _has_turned(first: _State, last: _State, step: Array) -> Array:
+    """Whether going on would bring two leaves closer, at either end."""
+    travelled = step * (last[0] - first[0])
+    return jnp.minimum((travelled * first[1]).sum(-1), (travelled * last[1]).sum(-1)) <= 0
 
 
 def _uniform(stream: Array, counter: Any) -> Array:

@@ -84,3 +84,19 @@ def test_trajectories_are_like_numpyros():
 
     starts = np.random.default_rng(0).normal(size=(4000, 3)) * scales
     assert_sample_mean(moved(both, starts), 0)
+
+
+def test_a_trajectory_of_about_one_period_does_not_run_to_the_limit():
+    """Without the checks across subtrees, the ends of such a trajectory seem never to turn."""
+
+    def n_steps(bits, step_size):
+        start_key, key = jax.random.split(as_key(bits))
+        tuning = first_tuning(jnp.ones(200))._replace(step_size=step_size, shape=jnp.ones(200))
+        position = jax.random.normal(start_key, (200,))
+        return nuts_move(key, lambda x: (x**2).sum() / 2, position, tuning, 10)[1].n_steps
+
+    sizes = np.linspace(0.09, 0.45, 300)
+    lengths = sizes * computed_once(
+        jax.vmap(n_steps), np.stack([key_bits(i) for i in range(300)]), sizes
+    )
+    assert lengths.max() < 2 * 2 * np.pi
