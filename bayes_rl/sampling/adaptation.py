@@ -118,6 +118,12 @@ def adapt(
     return jax.lax.cond(closes, close, lambda: (tuning, window))
 
 
+def opens_early_window(progress: tuple[Array, Array]) -> Array:
+    """Whether a move is the first of a window that leaves time to tune again after a change."""
+    move, length = progress
+    return (move - 1 == jnp.round(jnp.array((0.0, *_WINDOW_ENDS[:3])) * length)).any()
+
+
 def track(tuning: Tuning, shortfall: Array, position: Array, squared_jump: Array) -> Tuning:
     """Learn from one draw, since data that arrive between warm-ups change the target."""
     old = tuning.recent

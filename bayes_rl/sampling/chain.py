@@ -1,5 +1,7 @@
 """A Markov chain over one block, carried from draw to draw as the data grow."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_rl.conjugate.counts import RowCounts
+from bayes_rl.core.statistics import Statistics
 from bayes_rl.model.blocks import Block, Point, Score, Scorer
 from bayes_rl.model.discrete_entries import DiscreteEntries
 from bayes_rl.sampling import adaptation, metropolis
@@ -15,20 +19,25 @@ from bayes_rl.sampling.gibbs import Gibbs
 from bayes_rl.sampling.modes import (
     MOST_COORDINATES,
     Modes,
-    find_modes,
-    jump,
+    between_modes,
+    continuous_part,
     nearest_mode,
     no_modes,
 )
 from bayes_rl.sampling.nuts import nuts_move
 from bayes_rl.sampling.rescue import RESCUE_TRIES, any_start, rescue
 from bayes_rl.sampling.settings import SamplerSettings
+from bayes_rl.sampling.standardising import Pull, Standardiser
+from bayes_rl.sampling.table_counts import draw_parents, seat
+from bayes_rl.tracing.traced_prior import Values
 
 
 class Chain(NamedTuple):
     point: Point
     tunings: dict[str, Tuning]  # of the continuous kernels that the block uses
     modes: Modes | None = None  # if the block is small enough to be searched for them
+    pull: Pull | None = None  # if it has a hierarchy to standardise
+    pooled: Values | None = None  # the parents in its pool
 
 
 class Health(NamedTuple):
@@ -62,6 +71,9 @@ IN_A_RUN = Effort(warmup=150, fewest_moves=4, moves_per_slowness=4.0, tracks=Tru
 IN_A_FIT = Effort(warmup=1000, fewest_moves=1, moves_per_slowness=0.8, tracks=False)
 
 
+_FALLING = 0.07  # the share of a warm-up that has only short trajectories
+
+
 class Orders(NamedTuple):
     """What one draw asks of a chain."""
 
@@ -70,11 +82,19 @@ class Orders(NamedTuple):
     may_search: Any = True  # for a possible point; false once a search has failed
 
 
+class Target(NamedTuple):
+    """A block's posterior, for given data."""
+
+    score: Callable[..., Score]
+    rows: dict[str, RowCounts]  # the counts at the bottom of its pool
+
+
 class _Progress(NamedTuple):
     chain: Chain
     windows: dict[str, Window]
     totals: dict[str, Array]
     squared_jumps: dict[str, Array]
+    positions: dict[str, Array]  # as each kernel last saw its own
 
 
 class BlockKernel:
@@ -83,22 +103,38 @@ class BlockKernel:
     def __init__(self, block: Block, starts: Point, discrete: DiscreteEntries) -> None:
         self.block, self.starts, self.discrete = block, starts, Gibbs(discrete)
         self.continuous = [kernel for kernel in ("nuts", "mh") if getattr(block.sizes, kernel)]
-        self.is_exact = not self.continuous and discrete.joint is not None
+        self.is_exact = not self.continuous and discrete.joint is not None and block.pool is None
+        self.standardiser = Standardiser(block)
+
+    def target(self, data: Statistics) -> Target:
+        pool, fixed = self.block.pool, self.block.prior.evaluate_at({})
+        rows = {part.site: part.summary(fixed, data) for part in (pool.rows if pool else ())}
+        return Target(self.block.scorer(data), rows)
+
+    def values(self, chain: Chain) -> Values:
+        return self.block.values(chain.point) | (chain.pooled or {})
 
     def start(self, key: Array) -> Chain:
         tunings = {}
         for kernel in self.continuous:
             low, high = np.quantile(getattr(self.starts, kernel), [0.25, 0.75], axis=0)
-            tunings[kernel] = adaptation.first_tuning(jnp.where(high > low, (high - low) / 1.35, 1))
+            has_units = (high > low) & (kernel != "nuts" or self.standardiser.owner < 0)
+            tunings[kernel] = adaptation.first_tuning(jnp.where(has_units, (high - low) / 1.35, 1))
         size = self.block.sizes.nuts + self.block.sizes.mh
-        modes = no_modes(size) if 0 < size <= MOST_COORDINATES else None
-        return Chain(any_start(key, self.starts), tunings, modes)
+        pool = self.block.pool
+        modes = no_modes(size) if 0 < size <= MOST_COORDINATES and pool is None else None
+        shapes = {n: self.block.prior.sites[n].shape for n in (pool.parents if pool else ())}
+        pooled = {name: jnp.full(shape, 1 / shape[-1], float) for name, shape in shapes.items()}
+        return Chain(
+            any_start(key, self.starts), tunings, modes, self.standardiser.no_pull(), pooled
+        )
 
     def advance(
-        self, key: Array, chain: Chain, score: Scorer, settings: SamplerSettings, orders: Orders
+        self, key: Array, chain: Chain, target: Target, settings: SamplerSettings, orders: Orders
     ) -> tuple[Chain, Health]:
         """The chain after a warm-up, if it needs one, and then the moves to a new draw."""
         effort, (rescue_key, modes_key, moves_key) = orders.effort, jax.random.split(key, 3)
+        score = target.score
         warmup, stranded = jnp.zeros((), int), jnp.array(False)
         if not self.is_exact:
             tries = jnp.where(orders.may_search, RESCUE_TRIES, 1)
@@ -108,9 +144,11 @@ class BlockKernel:
             length = effort.warmup if settings.warmup is None else settings.warmup
             warmup = jnp.where((orders.must_warm_up | was_lost) & ~is_lost, length, 0)
             if chain.modes is not None:
-                chain, stranded = _between_modes(
-                    modes_key, chain, marginal, self.starts, warmup > 0
+                # Before a warm-up and not within it, so that tuning sees the shape of one mode.
+                point, modes, stranded = between_modes(
+                    modes_key, marginal, point, chain.modes, self.starts, warmup > 0
                 )
+                chain = chain._replace(point=point, modes=modes)
 
         def is_unfinished(carry: tuple[Array, _Progress]) -> Array:
             return carry[0] < warmup + self._n_moves(carry[1].chain, settings, effort)
@@ -118,16 +156,16 @@ class BlockKernel:
         def move(carry: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
             done, progress = carry
             key = jax.random.fold_in(moves_key, done)
-            return done + 1, self._move(key, progress, score, settings, (done + 1, warmup))
+            return done + 1, self._move(key, progress, target, settings, (done + 1, warmup))
 
         windows = {kernel: adaptation.open_window(t) for kernel, t in chain.tunings.items()}
         names = (*self.continuous, "divergences", "n_steps", "depth_limited", "energy")
         jumps = {kernel: jnp.zeros_like(t.spread) for kernel, t in chain.tunings.items()}
-        start = _Progress(chain, windows, dict.fromkeys(names, jnp.zeros(())), jumps)
+        start = _Progress(chain, windows, dict.fromkeys(names, jnp.zeros(())), jumps, jumps)
         done, end = jax.lax.while_loop(is_unfinished, move, (jnp.zeros((), int), start))
         if chain.modes is not None:  # what looked like two modes may be two ends of one ridge
             before, after = (
-                nearest_mode(chain.modes, _continuous(c.point)) for c in (chain, end.chain)
+                nearest_mode(chain.modes, continuous_part(c.point)) for c in (chain, end.chain)
             )
             stranded &= before == after
         chain, n_moves = end.chain, done - warmup
@@ -136,8 +174,8 @@ class BlockKernel:
             tunings = {
                 kernel: adaptation.track(
                     t,
-                    self._target(kernel, settings) - end.totals[kernel] / n_moves,
-                    getattr(chain.point, kernel),
+                    self._acceptance_wanted(kernel, settings) - end.totals[kernel] / n_moves,
+                    end.positions[kernel],
                     end.squared_jumps[kernel] / n_moves,
                 )
                 for kernel, t in chain.tunings.items()
@@ -157,7 +195,7 @@ class BlockKernel:
         wanted = jnp.round(effort.moves_per_slowness * (slowness - 0.6))
         return jnp.clip(wanted, effort.fewest_moves, 10 * effort.fewest_moves)
 
-    def _target(self, kernel: str, settings: SamplerSettings) -> float:
+    def _acceptance_wanted(self, kernel: str, settings: SamplerSettings) -> float:
         if kernel == "nuts":
             return settings.target_acceptance
         return metropolis.target_acceptance(self.block.sizes.mh)
@@ -166,47 +204,85 @@ class BlockKernel:
         self,
         key: Array,
         before: _Progress,
+        target: Target,
+        settings: SamplerSettings,
+        progress: tuple[Array, Array],
+    ) -> _Progress:
+        names, pool, score = (*Point._fields, "up", "down"), self.block.pool, target.score
+        keys = dict(zip(names, jax.random.split(key, len(names)), strict=True))
+        if pool is not None:
+            tables = seat(keys["up"], pool, self.values(before.chain), target.rows)
+            score = functools.partial(score, tables=tables)
+        after, marginal = before, self.discrete.marginal(score)
+        for kernel in self.continuous:
+            after = self._continuous_move(kernel, keys[kernel], after, marginal, settings, progress)
+        chain = after.chain
+        if self.block.sizes.gibbs:
+            chain = chain._replace(point=self.discrete.move(keys["gibbs"], score, chain.point))
+        if pool is not None:
+            chain = chain._replace(
+                pooled=draw_parents(keys["down"], pool, self.values(chain), tables)
+            )
+        return after._replace(chain=chain)
+
+    def _continuous_move(
+        self,
+        kernel: str,
+        key: Array,
+        before: _Progress,
         score: Scorer,
         settings: SamplerSettings,
         progress: tuple[Array, Array],
     ) -> _Progress:
-        is_warming = progress[0] <= progress[1]
-        point, tunings = before.chain.point, dict(before.chain.tunings)
-        windows, totals, jumps = dict(before.windows), dict(before.totals), {}
-        keys = dict(zip(Point._fields, jax.random.split(key, 3), strict=True))
-        marginal = self.discrete.marginal(score)
-        for kernel in self.continuous:
-
-            def potential(position: Array, kernel: str = kernel, rest: Point = point) -> Array:
-                return -marginal(rest._replace(**{kernel: position})).strict
-
-            arguments = keys[kernel], potential, getattr(point, kernel), tunings[kernel]
-            if kernel == "nuts":
-                position, info = nuts_move(*arguments, settings.max_tree_depth)
-                acceptance, gradient = info.acceptance, info.gradient
-                is_cut_short = info.n_steps >= 2**settings.max_tree_depth - 1
-                counts = {"divergences": info.diverged, "n_steps": info.n_steps}
-                for name, count in (counts | {"depth_limited": is_cut_short}).items():
-                    totals[name] += count * ~is_warming
-                totals["energy"] = info.energy
-            else:
-                position, acceptance = metropolis.metropolis_move(*arguments)
-                gradient = None
-            jump = (position - getattr(point, kernel)) ** 2
-            jumps[kernel] = before.squared_jumps[kernel] + jump * ~is_warming
-            point = point._replace(**{kernel: position})
-            totals[kernel] += acceptance * ~is_warming
-            shortfall = self._target(kernel, settings) - acceptance
-            tunings[kernel], windows[kernel] = jax.lax.cond(
-                is_warming,
-                adaptation.adapt,
-                lambda tuning, window, *_: (tuning, window),
-                *(tunings[kernel], windows[kernel], (position, gradient), shortfall, progress),
+        chain, is_warming, totals = before.chain, progress[0] <= progress[1], dict(before.totals)
+        if kernel == "nuts" and chain.pull is not None:
+            pull = jax.lax.cond(
+                is_warming & adaptation.opens_early_window(progress),
+                lambda: self.standardiser.measured(score, chain.point, chain.pull),
+                lambda: chain.pull,
             )
-        if self.block.sizes.gibbs:
-            point = self.discrete.move(keys["gibbs"], score, point)
+            chain = chain._replace(pull=pull)
+
+        def at(position: Array) -> tuple[Point, Array]:
+            if kernel == "nuts":
+                return self.standardiser.point(position, chain.point, chain.pull)
+            return chain.point._replace(mh=position), jnp.zeros(())
+
+        def potential(position: Array) -> Array:
+            point, log_stretch = at(position)
+            return -score(point).strict - log_stretch.sum()
+
+        tuning = chain.tunings[kernel]
+        if kernel == "nuts":
+            start = self.standardiser.position(chain.point, chain.pull)
+            # From far out, a long trajectory turns the fall into speed, and overshoots wildly.
+            is_falling = progress[0] < _FALLING * progress[1]
+            depth = settings.max_tree_depth, jnp.where(is_falling, 3, settings.max_tree_depth)
+            position, info = nuts_move(key, potential, start, tuning, *depth)
+            acceptance, gradient = info.acceptance, info.gradient
+            is_cut_short = info.n_steps >= 2**settings.max_tree_depth - 1
+            counts = {"divergences": info.diverged, "n_steps": info.n_steps}
+            for name, count in (counts | {"depth_limited": is_cut_short}).items():
+                totals[name] += count * ~is_warming
+            totals["energy"] = info.energy
+        else:
+            start, gradient = chain.point.mh, None
+            position, acceptance = metropolis.metropolis_move(key, potential, start, tuning)
+        totals[kernel] += acceptance * ~is_warming
+        shortfall = self._acceptance_wanted(kernel, settings) - acceptance
+        tuning, window = jax.lax.cond(
+            is_warming,
+            adaptation.adapt,
+            lambda tuning, window, *_: (tuning, window),
+            *(tuning, before.windows[kernel], (position, gradient), shortfall, progress),
+        )
+        jumps = before.squared_jumps[kernel] + (position - start) ** 2 * ~is_warming
         return _Progress(
-            before.chain._replace(point=point, tunings=tunings), windows, totals, jumps
+            chain._replace(point=at(position)[0], tunings=chain.tunings | {kernel: tuning}),
+            before.windows | {kernel: window},
+            totals,
+            before.squared_jumps | {kernel: jumps},
+            before.positions | {kernel: position},
         )
 
     def _health(self, end: _Progress, score: Score, n_moves: Array) -> Health:
@@ -233,30 +309,3 @@ class BlockKernel:
                 for name in ("divergences", "n_steps", "depth_limited")
             },
         )
-
-
-def _continuous(point: Point) -> Array:
-    return jnp.concatenate([point.nuts, point.mh], axis=-1)
-
-
-def _between_modes(
-    key: Array, chain: Chain, score: Scorer, starts: Point, must_search: Array
-) -> tuple[Chain, Array]:
-    """Jumps come before a warm-up and not within it, so that tuning sees the shape of one mode."""
-    point, known, (search_key, jump_key) = chain.point, chain.modes, jax.random.split(key)
-    assert known is not None
-
-    def at(position: Array) -> Point:
-        return point._replace(nuts=position[: len(point.nuts)], mh=position[len(point.nuts) :])
-
-    def log_density(position: Array) -> Array:
-        return score(at(position)).strict
-
-    position, draws = _continuous(point), np.concatenate([starts.nuts, starts.mh], axis=-1)
-    modes = jax.lax.cond(
-        must_search,
-        lambda: find_modes(search_key, log_density, position, known, draws),
-        lambda: known,
-    )
-    position, is_stranded = jump(jump_key, log_density, position, modes)
-    return chain._replace(point=at(position), modes=modes), is_stranded

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_rl.model.blocks import Point, Scorer
 from bayes_rl.support.runtime import either
 
 # Past this, random walks take too long to settle, and a jump is seldom accepted.
@@ -44,8 +45,12 @@ def no_modes(size: int) -> Modes:
 
 def find_modes(
     key: Array, log_density: LogDensity, position: Array, known: Modes, starts: np.ndarray
-) -> Modes:
-    """From the chain's `position`, the largest modes already `known`, and the prior's `starts`."""
+) -> tuple[Modes, Array]:
+    """From the chain's `position`, the largest modes already `known`, and the prior's `starts`.
+
+    The chain goes on from where its own restart ended, which is returned too: a jump from far
+    outside every mode could land anywhere.
+    """
     size, restart = len(position), jnp.arange(_RESTARTS)
     low, high = np.quantile(starts, [0.25, 0.75], axis=0)
     first_shape = np.diag(np.where(high > low, high - low, 1.0) / (2 * np.sqrt(size)))
@@ -89,10 +94,12 @@ def find_modes(
         jnp.where(is_carried[:, None, None], known.shape[order], first_shape),
         jnp.zeros((_RESTARTS, size + 1)),
     )
-    _, _, shapes, sums = jax.lax.fori_loop(0, n_steps, step, start)
+    points, _, shapes, sums = jax.lax.fori_loop(0, n_steps, step, start)
     inverse, log_volume = jax.vmap(_inverted)(shapes)
     means = sums / n_averaged
-    return _distinct(Modes(means[:, :-1], shapes, inverse, log_volume, means[:, -1] + log_volume))
+    return _distinct(
+        Modes(means[:, :-1], shapes, inverse, log_volume, means[:, -1] + log_volume)
+    ), points[0]
 
 
 def _inverted(matrix: Array) -> tuple[Array, Array]:
@@ -167,3 +174,29 @@ def jump(key: Array, log_density: LogDensity, position: Array, modes: Modes) -> 
     position, _, own, best_chance = jax.lax.fori_loop(0, n_tries, attempt, start)
     has_rival = (modes.log_mass > modes.log_mass[own] - 1).sum() > 1
     return position, (n_tries > 0) & has_rival & (best_chance < 0.01)
+
+
+def continuous_part(point: Point) -> Array:
+    return jnp.concatenate([point.nuts, point.mh], axis=-1)
+
+
+def between_modes(
+    key: Array, score: Scorer, point: Point, known: Modes, starts: Point, must_search: Array
+) -> tuple[Point, Modes, Array]:
+    """A search if one is due, and then `jump`, for a block's continuous sites."""
+    search_key, jump_key = jax.random.split(key)
+
+    def at(position: Array) -> Point:
+        return point._replace(nuts=position[: len(point.nuts)], mh=position[len(point.nuts) :])
+
+    def log_density(position: Array) -> Array:
+        return score(at(position)).strict
+
+    position, draws = continuous_part(point), np.concatenate([starts.nuts, starts.mh], axis=-1)
+    modes, position = jax.lax.cond(
+        must_search,
+        lambda: find_modes(search_key, log_density, position, known, draws),
+        lambda: (known, position),
+    )
+    position, is_stranded = jump(jump_key, log_density, position, modes)
+    return at(position), modes, is_stranded

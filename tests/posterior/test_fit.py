@@ -73,7 +73,8 @@ def test_the_same_seed_gives_the_same_draws_and_chains_differ():
 def test_a_funnel_warns_of_divergences():
     def prior():
         spread = numpyro.sample("spread", dist.LogNormal(0.0, 4.0))
-        return bandit(dist.Normal(2 * site("mean", dist.Normal(0.0, spread), 1, 8), 1.0))
+        unrecognised = type("Own", (dist.Normal,), {})(0.0, spread)
+        return bandit(dist.Normal(2 * site("mean", unrecognised, 1, 8), 1.0))
 
     with pytest.warns(brl.SamplerWarning) as caught:
         posterior = brl.fit(

@@ -306,8 +306,11 @@ def test_bad_settings(settings):
         brl.SamplerSettings(**settings)
 
 
-def test_a_mild_funnel_warns_and_the_advised_form_matches_quadrature():
+def test_a_funnel_that_is_not_standardised_warns_and_the_advised_form_matches_quadrature():
     rewards = np.random.default_rng(0).normal(size=(2, 8))
+
+    class OwnNormal(dist.Normal):
+        pass
 
     def fitted(means_given):
         def prior():
@@ -317,7 +320,7 @@ def test_a_mild_funnel_warns_and_the_advised_form_matches_quadrature():
         return brl.fit(prior, bandit_log(*rewards.T))
 
     with pytest.warns(brl.SamplerWarning) as caught:
-        fitted(lambda spread: site("mean", dist.Normal(0.0, spread), 1, 8))
+        fitted(lambda spread: site("mean", OwnNormal(0.0, spread), 1, 8))
     assert "mean + spread * offset" in str(caught[0].message)
 
     log_spread, offset = midpoints(-12, 3, 300), midpoints(-6, 6, 600)
