@@ -57,7 +57,7 @@ def sum_where_seen(
 
 
 @sum_where_seen.defjvp
-def _slope(term: Callable[..., Array], inputs: Any, changes: Any) -> tuple[Array, Array]:
+def _slope(term: Callable[..., Array], inputs: Any, changes: Any) -> tuple[Array, Any]:
     # JAX cannot go backward through a loop of unknown length, so the loop carries the gradient.
     total, slopes = _sum_and_slopes(term, *inputs)
     return total, sum(

@@ -56,7 +56,7 @@ class Pool:
         abouts = {name: whole_rows(name, values[name], False) for name in self.parents}
         look_up, found = follow_prior(self.prior, values, abouts, mixture_rule), {}
         for name in self.children:
-            concentration = look_up(lambda at, name=name: at.parameters[name]["concentration"])  # type: ignore[misc]
+            concentration = look_up(lambda at, name=name: at.parameters[name]["concentration"])
             shape = (*self.prior.sites[name].shape[:-1], 1)
             found[name] = (
                 None

@@ -150,10 +150,8 @@ def _extension(
         firsts, seams = either(opens[:, None], (_state(leaf), _state(edge)), (firsts, seams))
         # Each half of a subtree is also checked with the nearest leaf of the other, as Stan does
         # since 2.21. Without that, a trajectory of about one period can run on to the limit.
-        outer, inner, seam = (
-            jax.tree.map(lambda x: x[1:], firsts),
-            *jax.tree.map(lambda x: x[:-1], (firsts, seams)),
-        )
+        outer = jax.tree.map(lambda x: x[1:], firsts)
+        inner, seam = jax.tree.map(lambda x: x[:-1], (firsts, seams))
         across = _has_turned(outer, inner, step) | _has_turned(seam, _state(leaf), step)
         has_turned = (closes & _has_turned(firsts, _state(leaf), step)).any() | (
             closes[1:] & across

@@ -68,7 +68,7 @@ class Standardiser:
             log_stretch = log_stretch.at[place].set(jnp.log(spread))
         return point, log_stretch
 
-    def measured(self, score: Scorer, point: Point, pull: Pull) -> Pull:
+    def measured(self, score: Scorer, point: Point, pull: Pull | None) -> Pull:
         """The parabola that all but its own prior gives each element, a spread either way."""
         position, entries = self.position(point, pull), np.flatnonzero(self.owner >= 0)
 

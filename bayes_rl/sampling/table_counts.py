@@ -76,7 +76,8 @@ def _served(key: Array, shares: list[Share], data: RowCounts) -> Served:
         [jnp.zeros(s.row.shape, int) for s in shares],
         [jnp.zeros(s.table.shape, int) for s in shares],
     )
-    return Served(*over_seen(data.seen, add, start), data.totals.ravel(), data.seen_rows)
+    by_row, by_entry = over_seen(data.seen, add, start)
+    return Served(by_row, by_entry, data.totals.ravel(), data.seen_rows)
 
 
 def n_tables_by_share(streams: Array, parts: Array, n_customers: Array) -> Array:

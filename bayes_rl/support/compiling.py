@@ -29,10 +29,12 @@ MOST_KEPT = 128
 # in hand-overs than it gains.
 _ONE_CORE = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # Folding the tables of a large prior takes minutes, and gains nothing in a program that runs once.
-NO_FOLDING = {"xla_disable_hlo_passes": "constant_folding"}
+NO_FOLDING: dict[str, Any] = {"xla_disable_hlo_passes": "constant_folding"}
 # For a chain, the older way of writing kernels compiles in two thirds of the time and runs as
 # fast. Later versions of JAX have dropped it.
-MANY_SMALL_STEPS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+MANY_SMALL_STEPS: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
 _LARGE_TABLE = 2**16  # built in, it would be copied several times over
 _SMALL = 2**20  # numbers in a program's largest array
 

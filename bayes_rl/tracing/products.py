@@ -57,6 +57,7 @@ class ProductRule:
             return None
         if name == "dot_general":
             return self._dot(parameters["dimension_numbers"], given)
+        result: Product | None
         if name in ("reduce_sum", "reduce_prod"):
             reduce = self._sum_over if name == "reduce_sum" else self._product_over
             result = reduce(self._product(given[0]), tuple(parameters["axes"]))

@@ -44,8 +44,8 @@ def _rewritten(equation: JaxprEqn) -> JaxprEqn:
         return equation.replace(
             params={k: with_narrow_callbacks(v) for k, v in equation.params.items()}
         )
-    callback, inputs = equation.params["callback"], [atom.aval for atom in equation.invars]
-    outputs = equation.params["result_avals"]
+    inputs: list[Any] = [atom.aval for atom in equation.invars]
+    callback, outputs = equation.params["callback"], equation.params["result_avals"]
 
     def on_host(*words: Any) -> list[np.ndarray]:
         with jax.enable_x64():

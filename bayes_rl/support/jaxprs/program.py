@@ -94,7 +94,7 @@ def with_numbers_apart(traced: ClosedJaxpr, outputs: Any) -> Program:
     jaxpr, scalars = traced.jaxpr, dict[Var, float]()
 
     def lifted(atom: Any) -> Any:
-        is_number = isinstance(atom, Literal) and atom.aval.shape == ()
+        is_number = type(atom) is Literal and np.ndim(atom.val) == 0
         if not (is_number and atom.aval.dtype == np.float64 and np.isfinite(atom.val)):
             return atom
         scalars[variable := Var(atom.aval)] = float(atom.val)
