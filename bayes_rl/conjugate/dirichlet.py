@@ -16,7 +16,8 @@ from bayes_rl.conjugate.recognition import Copies, NotConjugateError, copies_in_
 from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.support import variates
-from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values, sites_in
+from bayes_rl.tracing.evaluation import Evaluation, Values
+from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
 
 @dataclass(frozen=True, eq=False)

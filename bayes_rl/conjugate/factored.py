@@ -20,9 +20,10 @@ from bayes_rl.conjugate.recognition import Copies, NotConjugateError
 from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.support.compiling import computed_once
+from bayes_rl.tracing.evaluation import Evaluation
 from bayes_rl.tracing.following import follow_prior
 from bayes_rl.tracing.products import NO_FACTOR, Product, ProductRule, settled
-from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, sites_in
+from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,8 @@ from bayes_rl.conjugate.part import ConjugatePart, paid
 from bayes_rl.conjugate.recognition import copies_in_rewards
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.support import variates
-from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values
+from bayes_rl.tracing.evaluation import Evaluation, Values
+from bayes_rl.tracing.traced_prior import TracedPrior
 
 
 class GammaPoisson(ConjugatePart):

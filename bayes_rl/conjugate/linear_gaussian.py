@@ -23,8 +23,9 @@ from bayes_rl.conjugate.recognition import Copies, NotConjugateError, uses_of
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.support import variates
 from bayes_rl.tracing.dataflow import Flows
+from bayes_rl.tracing.evaluation import Evaluation, Values
 from bayes_rl.tracing.sources import single_sources
-from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values, sites_in
+from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
 _GAUSSIAN = (
     dist.Normal,

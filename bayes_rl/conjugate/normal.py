@@ -13,7 +13,8 @@ from bayes_rl.conjugate.part import ConjugatePart, paid
 from bayes_rl.conjugate.recognition import copies_in_rewards, uses_of
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.support import variates
-from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values, sites_in
+from bayes_rl.tracing.evaluation import Evaluation, Values
+from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
 # The power of a precision, and of a variance, that gives a standard deviation.
 _SCALE_POWERS = {dist.Gamma: -0.5, dist.InverseGamma: 0.5}

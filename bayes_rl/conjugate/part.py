@@ -9,7 +9,8 @@ from jax import Array
 from bayes_rl.conjugate.recognition import Copies
 from bayes_rl.core.reward_families import family_statistics
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values
+from bayes_rl.tracing.evaluation import Evaluation, Values
+from bayes_rl.tracing.traced_prior import TracedPrior
 
 
 @dataclass(frozen=True, eq=False)

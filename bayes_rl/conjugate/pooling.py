@@ -19,9 +19,10 @@ from bayes_rl.conjugate.dirichlet import DirichletRows
 from bayes_rl.conjugate.part import ConjugatePart
 from bayes_rl.conjugate.recognition import uses_of
 from bayes_rl.core.reward_families import times_log
+from bayes_rl.tracing.evaluation import Values
 from bayes_rl.tracing.following import LOST, follow_prior
 from bayes_rl.tracing.mixtures import Share, mixture_rule, shares_of, whole_rows
-from bayes_rl.tracing.traced_prior import TracedPrior, Values
+from bayes_rl.tracing.traced_prior import TracedPrior
 
 
 class Served(NamedTuple):

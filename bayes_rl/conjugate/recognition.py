@@ -10,7 +10,8 @@ from jax import Array
 from bayes_rl.core.mdp import probabilities_of
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.tracing.dataflow import Flow
-from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, sites_in
+from bayes_rl.tracing.evaluation import Evaluation
+from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
 
 class NotConjugateError(Exception):

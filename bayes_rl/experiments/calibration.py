@@ -32,8 +32,8 @@ from bayes_rl.support.arguments import number, whole_number
 from bayes_rl.support.compiling import compiled
 from bayes_rl.support.generator import key_bits
 from bayes_rl.support.runtime import in_float64, to_numpy
+from bayes_rl.tracing.evaluation import Values
 from bayes_rl.tracing.execution import Prior
-from bayes_rl.tracing.traced_prior import Values
 
 _DRAWS = 9  # that the truth is ranked among
 _ENTRIES_A_SITE = 24

@@ -8,31 +8,28 @@ from collections import OrderedDict
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from bayes_rl.conjugate.pairs import find_conjugate_parts
 from bayes_rl.conjugate.pooling import Pool, find_pool
 from bayes_rl.conjugate.sparse_dirichlet import find_sparse_dirichlet
-from bayes_rl.core.affine_rewards import AffineRewards, family_of
-from bayes_rl.core.distributions import base_distribution
 from bayes_rl.core.mdp import probabilities_of, successors_of
-from bayes_rl.core.reward_families import FAMILIES, RewardReader
 from bayes_rl.core.statistics import Layout, Termination, empty_statistics
 from bayes_rl.model import proper_draws
 from bayes_rl.model.blocks import Block, Point, split_into_blocks
 from bayes_rl.model.discrete_entries import DiscreteEntries
-from bayes_rl.model.likelihood import likelihood_terms, uses_rewards
+from bayes_rl.model.first_draws import checked_prior_draws
+from bayes_rl.model.likelihood import likelihood_terms, reward_reader, uses_rewards
 from bayes_rl.model.smoothness import why_not_smooth
 from bayes_rl.support.arguments import one_of
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.errors import PriorError
-from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.jaxprs.digest import digest_of, look_alike
 from bayes_rl.support.runtime import in_float64
+from bayes_rl.tracing.evaluation import Evaluation, Values
 from bayes_rl.tracing.execution import Prior, check_is_prior
 from bayes_rl.tracing.simulation import Simulator
-from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values, sites_in
+from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
 METHODS = ("auto", "nuts", "mh")
 _CACHED_MODELS = 16
@@ -108,8 +105,10 @@ class Model:
             rows = jax.ShapeDtypeStruct((*rows.shape[:2], self.sparse.n_atoms), rows.dtype)
         self._require_memory_for(rows, "Its transitions")
         self.simulator = Simulator(prior, traced, free) if free else None
-        self.reader = self._reward_reader()
-        self.prior_draws = draws = self._checked_prior_draws()
+        self.reader = reward_reader(traced)
+        dense = [p for p in self.parts if self.sparse is None or p.site != self.sparse.site]
+        empty = empty_statistics(self.layout())
+        self.prior_draws = draws = checked_prior_draws(traced, self.simulator, dense, empty)
         self.pool = pool = self._pool(draws)
         pooled = () if pool is None else pool.parents
         self.terms = likelihood_terms(traced, self.parts, self.successors)
@@ -151,31 +150,6 @@ class Model:
         successors, terminal, allowed = (None if flows else array for array, flows in pairs)
         return successors, terminal, allowed, supports
 
-    def _reward_reader(self) -> RewardReader | None:
-        traced, family = self.prior, FAMILIES.get(self.prior.reward_family)
-        if family is None:
-            return None
-        is_transformed = type(base_distribution(traced.shapes.mdp.rewards)) is AffineRewards
-
-        def constants() -> Any:
-            rewards = base_distribution(traced.evaluate_at({}).mdp.rewards)
-            units = (rewards.loc, rewards.scale) if is_transformed else None
-            return units, getattr(family_of(rewards), "total_count", None)
-
-        def by_cell(table: np.ndarray) -> np.ndarray:
-            return (
-                table.reshape(())
-                if table.size == 1
-                else np.broadcast_to(table, traced.reward_shape).ravel()
-            )
-
-        units = most = None
-        if is_transformed or "total_count" in traced.shapes.reward_parameters:
-            units, most = jax.tree.map(by_cell, computed_once(constants))
-        return RewardReader(
-            family, units, np.array(traced.n_categories - 1) if family.by_category else most
-        )
-
     def _pool(self, draws: Values) -> Pool | None:
         if (pool := find_pool(self.prior, self.parts)) is None:
             return None
@@ -186,53 +160,6 @@ class Model:
             else pool.has_negative_share
         )
         return None if computed_once(negative, weights).any() else pool
-
-    def _checked_prior_draws(self) -> Values:
-        """Draws of the non-conjugate sites, once each has been seen to give a proper MDP."""
-        traced, simulator = self.prior, self.simulator
-        empty = empty_statistics(self.layout())
-
-        parts = [p for p in self.parts if self.sparse is None or p.site != self.sparse.site]
-
-        # A product of entries can sum to 1 at the mean and nowhere else, so these are drawn.
-        factored = [part for part in parts if not np.any(part.owned)]
-
-        def completed(key: jax.Array, values: Values) -> Values:
-            at = traced.evaluate_at(values)
-            for number, part in enumerate(parts):
-                own_key = jax.random.fold_in(key, len(traced.sites) + 1 + number)
-                if part in factored:
-                    values = values | part.draw(own_key, at, empty)
-                else:
-                    values = values | part.mean(at, empty)
-            return values
-
-        def draw(key: jax.Array) -> tuple[Values, jax.Array]:
-            values = completed(key, simulator.draw(key) if simulator else {})
-            is_valid = proper_draws.is_valid(traced, traced.evaluate_at(values))
-            names = [*(simulator.names if simulator else ()), *(part.site for part in factored)]
-            return {name: values[name] for name in names}, is_valid
-
-        tables = jax.tree.leaves([traced.shapes.mdp, traced.site_shapes])
-        size = sum(math.prod(leaf.shape) for leaf in tables)
-        n_draws = (
-            int(np.clip(2e7 // size, 16 if simulator else 2, 256)) if simulator or factored else 1
-        )
-        draws, is_valid = computed_once(
-            lambda bits: jax.lax.map(draw, jax.random.split(as_key(bits), n_draws)), key_bits(0)
-        )
-        # A factor may rule out the very draws that are improper, so then only those kept count.
-        may_be_ruled_out = simulator is not None and not simulator.is_exact and is_valid.any()
-        if not is_valid.all() and not may_be_ruled_out:
-            values = {name: value[is_valid.argmin()] for name, value in draws.items()}
-            at = computed_once(
-                lambda v: proper_draws.essentials(
-                    traced, traced.evaluate_at(completed(as_key(key_bits(0)), v) | v)
-                ),
-                values,
-            )
-            raise proper_draws.explain_invalid(at, values)
-        return {name: draws[name] for name in (simulator.names if simulator else ())}
 
     def _choose_method(self, name: str, forced: str, draws: Values) -> str:
         if self.prior.sites[name].is_discrete:

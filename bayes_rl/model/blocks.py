@@ -13,7 +13,8 @@ from bayes_rl.conjugate.pooling import Pool, Served
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.model import coordinates
 from bayes_rl.model.likelihood import Term
-from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values, sites_in
+from bayes_rl.tracing.evaluation import Evaluation, Values
+from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
 # More conflicts than any data can cause: the point is outside the prior itself.
 OUTSIDE_PRIOR = 2**40

@@ -11,7 +11,8 @@ from jax import Array
 from jax.scipy.special import betaln, gammaln
 from numpyro.distributions.transforms import biject_to
 
-from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior
+from bayes_rl.tracing.evaluation import Evaluation
+from bayes_rl.tracing.traced_prior import TracedPrior
 
 _TINY = float(jnp.finfo(jnp.float64).tiny)
 

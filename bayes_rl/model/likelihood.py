@@ -4,18 +4,28 @@ from collections.abc import Callable, Iterable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from bayes_rl.conjugate.dirichlet import first_slots
 from bayes_rl.conjugate.part import ConjugatePart
-from bayes_rl.core.affine_rewards import family_of
+from bayes_rl.core.affine_rewards import AffineRewards, family_of
+from bayes_rl.core.distributions import base_distribution
 from bayes_rl.core.mdp import dense, probabilities_of
-from bayes_rl.core.reward_families import FAMILIES, Moments, family_statistics, times_log
+from bayes_rl.core.reward_families import (
+    FAMILIES,
+    Moments,
+    RewardReader,
+    family_statistics,
+    times_log,
+)
 from bayes_rl.core.rewards import reward_log_prob
 from bayes_rl.core.statistics import Statistics
-from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, sites_in
+from bayes_rl.support.compiling import computed_once
+from bayes_rl.tracing.evaluation import Evaluation
+from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
 # A noise-free reward may differ from the prior's by float32 rounding.
 _REWARD_TOLERANCE = 1e-6
@@ -59,6 +69,33 @@ def uses_rewards(prior: TracedPrior) -> bool:
     """
     setters = sites_in(prior.flows.mdp.rewards)
     return prior.reward_family is not None or all(prior.sites[s].is_discrete for s in setters)
+
+
+def reward_reader(traced: TracedPrior) -> RewardReader | None:
+    """None for rewards that are noise-free, or must be kept one by one."""
+    family = FAMILIES.get(traced.reward_family)
+    if family is None:
+        return None
+    is_transformed = type(base_distribution(traced.shapes.mdp.rewards)) is AffineRewards
+
+    def constants() -> Any:
+        rewards = base_distribution(traced.evaluate_at({}).mdp.rewards)
+        units = (rewards.loc, rewards.scale) if is_transformed else None
+        return units, getattr(family_of(rewards), "total_count", None)
+
+    def by_cell(table: np.ndarray) -> np.ndarray:
+        return (
+            table.reshape(())
+            if table.size == 1
+            else np.broadcast_to(table, traced.reward_shape).ravel()
+        )
+
+    units = most = None
+    if is_transformed or "total_count" in traced.shapes.reward_parameters:
+        units, most = jax.tree.map(by_cell, computed_once(constants))
+    return RewardReader(
+        family, units, np.array(traced.n_categories - 1) if family.by_category else most
+    )
 
 
 def _unowned(parts: Iterable[ConjugatePart]) -> Any:

@@ -16,7 +16,8 @@ from bayes_rl.core.mdp import (
 )
 from bayes_rl.model.likelihood import uses_rewards
 from bayes_rl.support.errors import PriorError
-from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, sites_in
+from bayes_rl.tracing.evaluation import Evaluation
+from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
 
 def is_valid(prior: TracedPrior, at: Evaluation, *, everything: bool = True) -> Array:

@@ -20,7 +20,7 @@ from bayes_rl.model.analysis import Model
 from bayes_rl.storage.records import PriorRecord
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.errors import PriorError
-from bayes_rl.tracing.traced_prior import Values
+from bayes_rl.tracing.evaluation import Values
 
 _PROBES = 8
 

@@ -20,7 +20,8 @@ from bayes_rl.core.rewards import is_noisy, reward_log_prob, sample_rewards
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.tracing.dataflow import Flows
-from bayes_rl.tracing.traced_prior import Evaluation, TracedPrior, Values, sites_in
+from bayes_rl.tracing.evaluation import Evaluation, Values
+from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
 _SEGMENTS, _POINTS = 8, 200
 _REWARDS_TRIED = 64

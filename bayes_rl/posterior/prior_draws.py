@@ -22,9 +22,9 @@ from bayes_rl.support.compiling import compiled
 from bayes_rl.support.errors import SamplerWarning, warn
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.runtime import in_float64, to_numpy
+from bayes_rl.tracing.evaluation import Values
 from bayes_rl.tracing.execution import Prior
 from bayes_rl.tracing.simulation import Simulator
-from bayes_rl.tracing.traced_prior import Values
 
 _STREAM = 3
 

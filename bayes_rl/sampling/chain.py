@@ -29,7 +29,7 @@ from bayes_rl.sampling.rescue import RESCUE_TRIES, any_start, rescue
 from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.sampling.standardising import Pull, Standardiser
 from bayes_rl.sampling.table_counts import draw_parents, seat
-from bayes_rl.tracing.traced_prior import Values
+from bayes_rl.tracing.evaluation import Values
 
 
 class Chain(NamedTuple):

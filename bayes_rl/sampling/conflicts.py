@@ -16,7 +16,7 @@ from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.errors import ImpossibleDataError, PriorError
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.runtime import in_float64, to_numpy
-from bayes_rl.tracing.traced_prior import Values
+from bayes_rl.tracing.evaluation import Values
 
 
 def stray_error(model: Model, stray: Sequence[float], labels: Labels = NO_LABELS) -> ValueError:

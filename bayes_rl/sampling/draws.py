@@ -22,7 +22,7 @@ from bayes_rl.support.capacity import n_cores, require_memory
 from bayes_rl.support.compiling import NO_FOLDING, compiled
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.runtime import in_float64, map_on_cores
-from bayes_rl.tracing.traced_prior import Values
+from bayes_rl.tracing.evaluation import Values
 
 # Numbers in the draws that one call handles.
 _BATCH_ENTRIES = 2**19

@@ -15,7 +15,7 @@ from bayes_rl.model.blocks import score_terms
 from bayes_rl.sampling.chain import IN_A_RUN, BlockKernel, Chain, Health, Orders, Target
 from bayes_rl.sampling.rescue import RESCUE_TRIES, rescue
 from bayes_rl.sampling.settings import SamplerSettings, checked_settings
-from bayes_rl.tracing.traced_prior import Values
+from bayes_rl.tracing.evaluation import Values
 
 
 class SamplerState(NamedTuple):

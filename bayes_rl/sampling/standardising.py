@@ -16,7 +16,8 @@ import numpyro.distributions as dist
 from jax import Array
 
 from bayes_rl.model.blocks import Block, Point, Scorer
-from bayes_rl.tracing.traced_prior import LOCATION_SCALE, sites_in
+from bayes_rl.tracing.evaluation import LOCATION_SCALE
+from bayes_rl.tracing.traced_prior import sites_in
 
 _BATCH = 64
 

@@ -17,9 +17,9 @@ from bayes_rl.conjugate.counts import RowCounts, over_seen, row_counts
 from bayes_rl.conjugate.pooling import Pool, Served
 from bayes_rl.support import variates
 from bayes_rl.support.generator import mix
+from bayes_rl.tracing.evaluation import Values
 from bayes_rl.tracing.mixtures import Share
 from bayes_rl.tracing.simulation import SMALLEST_SHARE
-from bayes_rl.tracing.traced_prior import Values
 
 
 def seat(key: Array, pool: Pool, values: Values, data: dict[str, RowCounts]) -> dict[str, Served]:

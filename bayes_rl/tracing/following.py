@@ -14,7 +14,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from bayes_rl.core.distributions import from_fixed_order
 from bayes_rl.support.jaxprs.program import program_of
 from bayes_rl.tracing.dataflow import MOVED_INPUTS
-from bayes_rl.tracing.traced_prior import TracedPrior, Values
+from bayes_rl.tracing.evaluation import Values
+from bayes_rl.tracing.traced_prior import TracedPrior
 
 
 class Followed(NamedTuple):

@@ -14,8 +14,9 @@ from bayes_rl.core.distributions import base_distribution
 from bayes_rl.support import variates
 from bayes_rl.support.generator import as_key, sample, standard_key
 from bayes_rl.support.jaxprs.program import trace
+from bayes_rl.tracing.evaluation import Values
 from bayes_rl.tracing.execution import Message, Prior, execute
-from bayes_rl.tracing.traced_prior import TracedPrior, Values, freeze
+from bayes_rl.tracing.traced_prior import TracedPrior, freeze
 
 # A share may go on to be part of a concentration, which must stay positive.
 SMALLEST_SHARE = 1e-200

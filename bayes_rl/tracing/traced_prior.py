@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.extend.core import ClosedJaxpr
-from numpyro.distributions.util import lazy_property
 
-from bayes_rl.core.affine_rewards import AffineRewards, family_of
+from bayes_rl.core.affine_rewards import family_of
 from bayes_rl.core.distributions import (
     CATEGORICAL,
     base_distribution,
@@ -20,58 +19,18 @@ from bayes_rl.core.distributions import (
     in_fixed_order,
     is_numpyros,
 )
-from bayes_rl.core.frozen_rewards import frozen, skeleton_of
-from bayes_rl.core.mdp import MDP, replace_unchecked
-from bayes_rl.core.mdp_fields import no_mean_message
+from bayes_rl.core.frozen_rewards import skeleton_of
 from bayes_rl.core.reward_families import FAMILIES, MOST_CATEGORIES
-from bayes_rl.core.rewards import is_noisy, mean_rewards, reward_shape
+from bayes_rl.core.rewards import is_noisy, reward_shape
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.jaxprs.callbacks import has_wide_callback, with_narrow_callbacks
 from bayes_rl.support.jaxprs.program import Program, trace, with_numbers_apart
 from bayes_rl.tracing.dataflow import Flows, output_flows, site_flows
+from bayes_rl.tracing.evaluation import Evaluation, Values, evaluation_of
 from bayes_rl.tracing.execution import Message, Prior, execute, is_in_control_flow, is_latent
 
-Values = dict[str, Any]
 Shapes = dict[str, jax.ShapeDtypeStruct]
-
-# A log-normal site is one too, since it is moved in logs.
-LOCATION_SCALE = (
-    dist.Normal,
-    dist.StudentT,
-    dist.Cauchy,
-    dist.Laplace,
-    dist.Logistic,
-    dist.Gumbel,
-    dist.SoftLaplace,
-    dist.LogNormal,
-)
-# The parameters that conjugate updates and log-space densities read, by exact class.
-_PARAMETERS = {
-    dist.Dirichlet: ("concentration",),
-    dist.Beta: ("concentration1", "concentration0"),
-    dist.Gamma: ("concentration", "rate"),
-    dist.InverseGamma: ("concentration", "rate"),
-    dist.BernoulliProbs: ("probs",),
-    dist.Poisson: ("rate",),
-    dist.Exponential: ("rate",),
-    dist.GeometricProbs: ("probs",),
-    dist.BinomialProbs: ("probs", "total_count"),
-    dist.BinomialLogits: ("total_count",),
-    dist.CategoricalProbs: ("probs",),
-    dist.MultivariateNormal: ("loc", "scale_tril"),
-    dist.LowRankMultivariateNormal: ("loc", "cov_factor", "cov_diag"),
-    dist.GaussianRandomWalk: ("scale",),
-    **dict.fromkeys(LOCATION_SCALE, ("loc", "scale")),
-}
-# Left as they were given: [S, A, S] may not fit in memory, and what all arms share is one number.
-_COMPACT = (
-    dist.Dirichlet,
-    dist.Beta,
-    dist.MultivariateNormal,
-    dist.LowRankMultivariateNormal,
-    dist.GaussianRandomWalk,
-)
 
 
 @dataclass(frozen=True)
@@ -89,23 +48,6 @@ class Site:
     @property
     def description(self) -> str:
         return f"{self!r} from {self.family.__module__}"
-
-
-class Evaluation(NamedTuple):
-    """What the prior computes from given values of its latent sites."""
-
-    mdp: MDP
-    mean_rewards: Any
-    reward_parameters: dict[str, Any]
-    log_density: dict[str, Any]  # of each latent and observed site
-    support: dict[str, Any]  # of each latent site
-    observed_support: dict[str, Any]
-    reward_bounds: Any  # all that the support of the rewards depends on
-    parameters: dict[str, dict[str, Any]]  # of each latent site, if _PARAMETERS knows its family
-    inputs: dict[str, list[Any]]  # every array that a site's density reads, bar a latent value
-    valid: dict[str, Any]  # whether each constrained parameter is in range
-    deterministic: dict[str, Any]
-    values: Any = None  # of the latent sites that it was given
 
 
 class TracedPrior:
@@ -131,7 +73,7 @@ class TracedPrior:
             if is_noisy(mdp.rewards):
                 self.has_discrete_rewards = family_of(mdp.rewards).support.is_discrete
                 self.reward_skeleton = skeleton_of(mdp.rewards)
-            return in_fixed_order(_evaluation(mdp, sites, sampled))
+            return in_fixed_order(evaluation_of(mdp, sites, sampled))
 
         # Not kept, or the user's own traces would find JAX's 64-bit copies of their arrays.
         jaxpr, outputs = trace(evaluate, self.site_shapes)
@@ -259,95 +201,3 @@ def _describe(name: str, site: Message) -> Site:
     is_simplex = isinstance(base.support, type(dist.constraints.simplex))
     kinds = base.support.is_discrete, is_simplex, is_numpyros(base), is_plain
     return Site(shape, type(base), *kinds, tuple(plates))
-
-
-def _evaluation(mdp: MDP, sites: dict[str, Message], sampled: dict[str, Message]) -> Evaluation:
-    latent = {name: site for name, site in sampled.items() if is_latent(site)}
-    valid = {}
-    for name, site in sampled.items():
-        valid.update(_validity(f"site '{name}'", site["fn"]))
-    if is_noisy(mdp.rewards):
-        valid.update(_validity("the reward distribution", family_of(mdp.rewards)))
-    try:
-        mdp = replace_unchecked(mdp, rewards=frozen(mdp.rewards))
-        mean = mean_rewards(mdp.rewards)
-    except NotImplementedError:
-        raise PriorError(no_mean_message(mdp.rewards)) from None
-    return Evaluation(
-        mdp=mdp,
-        mean_rewards=mean,
-        reward_bounds=_reward_bounds(mdp.rewards),
-        reward_parameters=_reward_parameters(mdp.rewards),
-        log_density={name: _log_density(site) for name, site in sampled.items()},
-        support={name: site["fn"].support for name, site in latent.items()},
-        observed_support={n: s["fn"].support for n, s in sampled.items() if n not in latent},
-        parameters={n: _parameters(s["fn"], jnp.shape(s["value"])) for n, s in latent.items()},
-        inputs={
-            name: jax.tree.leaves(
-                (in_fixed_order(s["fn"]), s["scale"], None if name in latent else s["value"])
-            )
-            for name, s in sampled.items()
-        },
-        valid=valid,
-        deterministic={n: s["value"] for n, s in sites.items() if s["type"] == "deterministic"},
-    )
-
-
-def _log_density(site: Message) -> Array:
-    distribution, value = site["fn"], site["value"]
-    log_density = distribution.log_prob(value)
-    # NumPyro checks the support only while validation is on, and masked entries are exempt.
-    if not isinstance(base_distribution(distribution), dist.Unit | dist.MaskedDistribution):
-        log_density = jnp.where(distribution.support.check(value), log_density, -jnp.inf)
-    return jnp.sum(log_density if site["scale"] is None else site["scale"] * log_density)
-
-
-def _parameters(distribution: Any, shape: tuple[int, ...]) -> dict[str, Array]:
-    base = base_distribution(distribution)
-    found = {n: jnp.asarray(getattr(base, n), float) for n in _PARAMETERS.get(type(base), ())}
-    if type(base) in _COMPACT:
-        return found
-    if type(base) is dist.CategoricalProbs:
-        shape = (*shape, found["probs"].shape[-1])
-    return {name: jnp.broadcast_to(value, shape) for name, value in found.items()}
-
-
-def _reward_bounds(rewards: Any) -> Any:
-    if not is_noisy(rewards):
-        return None
-    outer, support = base_distribution(rewards), family_of(rewards).support
-    is_moved = type(outer) is AffineRewards and support is not dist.constraints.real
-    return support, (outer.loc, outer.scale) if is_moved else None
-
-
-def _reward_parameters(rewards: Any) -> dict[str, Array]:
-    return _parameters(family_of(rewards), reward_shape(rewards))
-
-
-def _validity(owner: str, distribution: dist.Distribution) -> dict[str, Array]:
-    base = base_distribution(distribution)
-    return {
-        f"{name} of {owner} must be {_in_words(constraint)}": jnp.all(constraint.check(value))
-        for name, constraint in base.arg_constraints.items()
-        if (value := _given(base, name)) is not None
-        and not dist.constraints.is_dependent(constraint)
-        and not isinstance(base, dist.Unit)
-    }
-
-
-def _given(distribution: dist.Distribution, name: str) -> Any:
-    """A parameter, unless NumPyro would have to compute it, as it does a precision matrix."""
-    is_computed = isinstance(getattr(type(distribution), name, None), lazy_property)
-    return None if is_computed else getattr(distribution, name, None)
-
-
-def _in_words(constraint: Any) -> str:
-    constraint = getattr(constraint, "base_constraint", constraint)
-    words = {
-        "positive": dist.constraints.positive,
-        "a finite number": dist.constraints.real,
-        "between 0 and 1": dist.constraints.unit_interval,
-        "probabilities that sum to 1": dist.constraints.simplex,
-    }
-    kind = type(constraint).__name__.strip("_")
-    return next((text for text, known in words.items() if constraint is known), f"in its {kind}")
