@@ -61,9 +61,11 @@ class Screen:
             family: Any = model.prior.reward_family
             if family is None:
                 self._checks_each_reward = uses_rewards(model.prior)
-            elif memory.layout.keeps_raw_rewards:
+            elif any(term.name in ("reward", "raw reward") for term in model.terms):
+                # A category or a count may have no chance in one cell, and some in the next.
                 self._checks_each_reward = model.prior.has_discrete_rewards
-                self._checks_extremes = family.support is not dist.constraints.real
+                is_bounded = family.support is not dist.constraints.real
+                self._checks_extremes = memory.layout.keeps_raw_rewards and is_bounded
         self.is_needed = self._checks_moves or self._is_possible is not None
 
     def check(self, step: Step) -> None:

@@ -130,10 +130,14 @@ class TracedPrior:
         return self.evaluate(self.placeholders() | values)
 
     def placeholders(self) -> Values:
-        """Ones; but halves for a Beta site, so that neither it nor one minus it is zero."""
+        """Ones; but for chances, even ones, so that neither a chance nor one minus it is zero."""
+
+        def value(site: Site) -> float:
+            is_row = site.family is dist.Dirichlet
+            return 1 / site.shape[-1] if is_row else 0.5 if site.family is dist.Beta else 1
+
         return {
-            name: jnp.full(s.shape, 0.5 if self.sites[name].family is dist.Beta else 1, s.dtype)
-            for name, s in self.site_shapes.items()
+            n: jnp.full(s.shape, value(self.sites[n]), s.dtype) for n, s in self.site_shapes.items()
         }
 
     def parents(self, name: str) -> set[str]:

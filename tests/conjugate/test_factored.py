@@ -79,7 +79,11 @@ def test_dirichlet_and_beta_factors_beside_a_site_that_needs_mcmc():
         stays, row = beta("stays"), site("row", dist.Dirichlet(np.ones(2)))
         half = jax.nn.sigmoid(site("odds", dist.Normal()))
         return everywhere(
-            jnp.r_[stays, (1 - stays) * row[0] * jnp.stack([half, 1 - half]), (1 - stays) * row[1]]
+            jnp.r_[
+                stays,
+                (1 - stays) * row[0] * jnp.stack([half, 1 - half]),
+                (1 - stays) * (1 - row[0]),
+            ]
         )
 
     counts = np.zeros((4, 1, 4), int)

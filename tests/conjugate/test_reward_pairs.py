@@ -174,3 +174,11 @@ def test_a_batch_shape_broadcasts(shape):
 def test_one_axis_that_could_be_states_or_actions():
     with pytest.warns(UserWarning, match="taken to be by action"):
         brl.MDP(np.full((2, 2, 2), 0.5), dist.Normal(np.zeros(2), 1.0))
+
+
+def test_a_learner_refuses_a_category_that_has_no_chance():
+    learner = brl.Learner(brl.PSRL(lambda: bandit(dist.Categorical(np.array([[[0.5, 0, 0.5]]])))))
+    learner.observe(0, 0, 2.0, 0)
+    with pytest.raises(brl.ImpossibleDataError):
+        learner.observe(0, 0, 1.0, 0)
+    assert (learner.act(0), learner.n_steps) == (0, 1)
