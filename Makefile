@@ -3,8 +3,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST = .venv-lowest
+# Few of the files installed are ever imported, so compiling them all would be most of the wait.
+INSTALL = -m pip install -q --no-compile
+STACK_TESTS = $(shell grep -rl --include='test_*.py' mark.stack tests)
 
-.PHONY: demo test test-long test-lowest lint docs benchmark
+.PHONY: demo test test-long test-stack test-lowest lint docs benchmark
 
 demo: $(VENV)/has-package
 	$(BIN)/bayes-rl run riverswim
@@ -15,7 +18,11 @@ test: $(VENV)/has-tools
 	$(BIN)/pytest -q -n auto --dist worksteal -m "not long"
 
 test-long: $(VENV)/has-tools
-	$(BIN)/pytest -q -n auto -m long
+	$(BIN)/pytest -q -n auto --dist worksteal -m long
+
+# For another Python, and so other lines of JAX and ArviZ: make test-stack PYTHON=... VENV=...
+test-stack: $(VENV)/has-test-tools
+	$(BIN)/pytest -q -n auto --dist worksteal -m "stack and not long" $(STACK_TESTS)
 
 test-lowest: $(LOWEST)/has-lowest
 	$(LOWEST)/bin/pytest -q -m "not long" tests/lowest/smoke.py
@@ -27,7 +34,7 @@ lint: $(VENV)/has-tools
 	$(BIN)/mypy
 
 docs: $(VENV)/has-tools
-	$(BIN)/pytest -q -n auto tests/manual_checks.py
+	$(BIN)/pytest -q -n auto --dist worksteal tests/manual_checks.py
 
 benchmark: $(VENV)/has-package
 	$(BIN)/python benchmarks/speed.py
@@ -36,16 +43,20 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-package: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python $(INSTALL) -e .
+	touch $@
+
+$(VENV)/has-test-tools: pyproject.toml | $(BIN)/python
+	$(BIN)/python $(INSTALL) -e ".[gym]" beartype hypothesis pytest pytest-xdist
 	touch $@
 
 $(VENV)/has-tools: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]"
+	$(BIN)/python $(INSTALL) -e ".[dev]"
 	touch $@ $(VENV)/has-package
 
-# Made afresh, so that nothing is left of earlier bounds. Few of its files are ever imported.
+# Made afresh, so that nothing is left of earlier bounds.
 $(LOWEST)/has-lowest: pyproject.toml tests/lowest/pins.py
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(PYTHON) tests/lowest/pins.py > $(LOWEST)/pins.txt
-	$(LOWEST)/bin/python -m pip install -q --no-compile -r $(LOWEST)/pins.txt -e . beartype hypothesis pytest
+	$(LOWEST)/bin/python $(INSTALL) -r $(LOWEST)/pins.txt -e . beartype hypothesis pytest
 	touch $@

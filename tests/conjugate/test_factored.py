@@ -22,6 +22,7 @@ from bayes_rl.tracing.traced_prior import TracedPrior
 UP = np.array(list(itertools.product([0, 1], repeat=3)))
 
 
+@pytest.mark.stack
 def test_a_ring_counts_each_machine_that_was_not_restarted():
     counts = np.random.default_rng(0).poisson(0.3, (8, 4, 8))
     data = log_of(counts)
@@ -63,6 +64,7 @@ ROWS = {
 
 
 @pytest.mark.parametrize("kind", ROWS)
+@pytest.mark.stack
 def test_a_beta_site_against_quadrature(kind):
     p = midpoints(0, 1)
     rows = computed_once(jax.vmap(ROWS[kind]), p)
@@ -122,6 +124,7 @@ def with_rest(chance):
         ),
     ],
 )
+@pytest.mark.stack
 def test_lookalikes_are_not_taken(mdp):
     traced = in_float64(TracedPrior)(lambda: mdp(beta()))
     is_sparse = isinstance(traced.shapes.mdp.transitions, brl.SparseTransitions)

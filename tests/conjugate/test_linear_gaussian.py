@@ -84,6 +84,7 @@ def given_data(centre, covariance, noise=0.5):
 
 
 @pytest.mark.parametrize("kind", MEANS)
+@pytest.mark.stack
 def test_draws_follow_the_closed_form(kind):
     means, centre, covariance = MEANS[kind]
     posterior = brl.fit(prior_of(means), bandit_log(*ARMS), draws=500)
@@ -94,6 +95,7 @@ def test_draws_follow_the_closed_form(kind):
     assert_moments(posterior.samples["mean"] @ contrasts.T, contrasts @ mean, spread)
 
 
+@pytest.mark.stack
 def test_a_large_hierarchy_has_no_large_dense_part():
     def prior():
         mean = site(
@@ -193,6 +195,7 @@ def with_another_derivative(x):
         with_another_derivative,
     ],
 )
+@pytest.mark.stack
 def test_lookalikes_are_not_taken(mean):
     traced = in_float64(TracedPrior)(lambda: bandit(dist.Normal(mean(unit("x", 2))[None], 1.0)))
     assert "x" not in gaussian_sites(traced)[0]

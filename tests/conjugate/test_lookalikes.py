@@ -120,5 +120,6 @@ def x(distribution):
         lambda: dist.Normal(jnp.where((m := x(dist.Normal(0.0, 1.0))) > 0, m, 0.0), 1.0),
     ],
 )
+@pytest.mark.stack
 def test_no_claim_without_proof(rewards):
     assert brl.explain(lambda: brl.MDP(np.full((2, 2, 2), 0.5), rewards()))["x"] != "conjugate"

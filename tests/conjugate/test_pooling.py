@@ -78,6 +78,7 @@ def test_a_parent_and_its_strength():
     )
 
 
+@pytest.mark.stack
 def test_two_levels_and_two_parents_of_one_row():
     def prior():
         overall = site("overall", dist.Dirichlet(np.array([2.0, 2.0])))

@@ -94,6 +94,7 @@ def test_a_log_without_rewards_or_actions_fits_only_a_prior_that_needs_none():
         brl.fit(lambda: brl.MDP(np.eye(2)[:, None], np.ones((2, 1))), data)
 
 
+@pytest.mark.stack
 def test_the_command_keeps_labels_everywhere_and_writes_no_formula(tmp_path, capsys):
     states, actions = ["$\\bad{$", "=SUM(A1)"], ["-go", "_wait"]
     rows = [

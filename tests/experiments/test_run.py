@@ -35,6 +35,7 @@ def test_river_swim_regret_agrees_with_the_reference():
     assert abs(regret.mean() - 56.6) < 3 * np.hypot(1.2, regret.std() / np.sqrt(200))
 
 
+@pytest.mark.stack
 def test_regret_is_that_of_the_optimal_policy_of_each_recorded_draw():
     result = paper_run(steps=400, record=["transitions", "reward_mean"])
     assert result.draws["transitions"].shape == (8, 20, 6, 2, 6)
@@ -67,6 +68,7 @@ def test_the_same_arguments_give_the_same_numbers():
     np.testing.assert_allclose(paper_run(seeds=range(4, 12)).regret[:4], first.regret[4:])
 
 
+@pytest.mark.stack
 def test_a_second_call_compiles_nothing():
     with compilations() as first:
         paper_run(horizon=7, seeds=3)

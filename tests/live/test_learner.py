@@ -31,6 +31,7 @@ def test_every_agent_learns_live(agent):
     assert learner.policy.tolist() == [[1], [1]]
 
 
+@pytest.mark.stack
 def test_one_plan_an_episode_and_no_compiling_after_the_first(monkeypatch):
     learner, plans = brl.Learner(agent_for("conjugate"), horizon=20), []
     _, state = swim(learner, 0, 1)

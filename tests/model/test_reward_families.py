@@ -7,7 +7,7 @@ from exact import assert_moments, bandit, bandit_log, log_of, midpoints, moments
 from scipy import stats
 
 import bayes_rl as brl
-from bayes_rl.core.reward_families import FAMILIES, FEATURES, Moments
+from bayes_rl.core.reward_families import FAMILIES, Moments, RewardReader, feature
 from bayes_rl.support.runtime import in_float64
 
 EXAMPLES = {
@@ -22,21 +22,32 @@ EXAMPLES = {
     dist.Gamma: (2.5, 0.7),
     dist.InverseGamma: (2.5, 0.7),
     dist.Beta: (2.5, 0.7),
+    dist.GeometricLogits: (0.3,),
+    dist.BinomialProbs: (0.3, 4),
+    dist.BinomialLogits: (0.3, 4),
+    dist.CategoricalLogits: (np.array([0.3, -1.0, 2.0]),),
+    dist.OrderedLogistic: (0.3, np.array([-1.0, 2.0])),
+    dist.CategoricalProbs: (np.array([0.2, 0.3, 0.5]),),
 }
 
 
 @pytest.mark.parametrize("family_type", FAMILIES)
 @in_float64
 def test_sufficient_statistics_give_numpyros_likelihood_ratios(family_type):
-    family, parameters = FAMILIES[family_type], np.array(EXAMPLES[family_type])
-    one, other = family_type(*parameters), family_type(*(1.3 * parameters))
+    family, parameters = FAMILIES[family_type], EXAMPLES[family_type]
+    changed = [p if type(p) is int else 1.3 * p for p in parameters]
+    if family_type is dist.CategoricalProbs:
+        changed = [parameters[0][::-1]]
+    one, other = family_type(*parameters), family_type(*changed)
     rewards = np.array([0.0, 1, 1, 0, 1]) if one.support.is_discrete else np.array([0.2, 0.9, 0.45])
     assert family.is_possible is None or (
         family.is_possible(rewards).all() and not family.is_possible(-1.0)
     )
+    names = RewardReader(family, most=2).features
     summary = Moments(
-        rewards.mean(), rewards.var(), [FEATURES[f](rewards).mean() for f in family.features]
+        rewards.mean(), rewards.var(), np.array([feature(n, rewards).mean() for n in names])
     )
+    rewards = rewards.astype(int) if one.support.is_discrete else rewards
     ratio = family.mean_log_density(one, summary) - family.mean_log_density(other, summary)
     assert float(ratio) == pytest.approx(
         float((one.log_prob(rewards) - other.log_prob(rewards)).mean()), 1e-10

@@ -29,6 +29,7 @@ def test_forced_nuts_agrees_with_the_closed_form():
         assert_moments(draws, shape / rate, np.sqrt(shape) / rate)
 
 
+@pytest.mark.stack
 def test_arviz_on_a_conjugate_posterior():
     posterior = brl.fit(
         brl.priors.dirichlet_normal_gamma(3, 2), log_of(COUNTS), draws=200, chains=3
@@ -50,6 +51,7 @@ def test_arviz_on_a_conjugate_posterior():
     plt.close("all")
 
 
+@pytest.mark.stack
 def test_arviz_on_an_mcmc_posterior(tmp_path):
     data = log_of(np.round(100 * brl.envs.river_swim().transitions).astype(int))
     inference = brl.fit(model_file("tied_river_swim"), data).to_arviz()

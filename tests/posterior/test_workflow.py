@@ -11,6 +11,8 @@ from scipy import stats
 import bayes_rl as brl
 from bayes_rl import priors
 
+pytestmark = pytest.mark.stack
+
 COUNTS = np.array([[[25, 5], [2, 18]], [[10, 10], [1, 9]]])
 DATA = log_of(COUNTS, np.random.default_rng(0).normal(2, 1, COUNTS.sum()))
 

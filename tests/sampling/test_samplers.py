@@ -211,6 +211,7 @@ def test_a_threshold_goes_to_metropolis_hastings_beside_nuts():
         (lambda x: jnp.exp(x - jax.nn.logsumexp(jnp.stack([x, jax.nn.softplus(x)]))), "nuts"),
     ],
 )
+@pytest.mark.stack
 def test_the_kernel_follows_from_the_gradients(chance, method):
     assert brl.explain(lambda: coin(chance(site("x", dist.Normal(0, 1))))) == {"x": method}
 
@@ -256,6 +257,7 @@ def test_uncertain_successors_start_terminal_state_and_noise_free_rewards():
     assert [np.unique(samples[name]).tolist() for name in "del"] == [[3], [3], [1]]
 
 
+@pytest.mark.stack
 def test_sites_inside_numpyros_scan():
     from numpyro.contrib.control_flow import scan
 

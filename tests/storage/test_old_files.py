@@ -89,6 +89,7 @@ def test_a_sweeps_blocks_open_and_a_rerun_leaves_them_whole(tmp_path):
         assert (store / path.name).read_bytes() == path.read_bytes()
 
 
+@pytest.mark.stack
 def test_river_swim_files_of_version_1():
     expected = json.loads((V1 / "expected.json").read_text())
     for kind in ("conjugate", "nuts"):

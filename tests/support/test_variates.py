@@ -8,6 +8,8 @@ from bayes_rl.support import variates
 from bayes_rl.support.compiling import compiled
 from bayes_rl.support.generator import as_key, key_bits
 
+pytestmark = pytest.mark.stack
+
 N = 200_000
 LEVEL = 1e-5
 

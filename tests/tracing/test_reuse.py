@@ -113,6 +113,7 @@ def test_priors_that_differ_only_in_their_numbers_share_compiled_code():
     assert not compiled and abs(value - mean) < 4.5 * spread / np.sqrt(10 * 4000)
 
 
+@pytest.mark.stack
 def test_chains_share_compiled_code_too():
     def fitted(centre, spread):
         def prior():
