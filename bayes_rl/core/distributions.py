@@ -43,7 +43,13 @@ def mean_of(distribution: dist.Distribution) -> Any:
 
 def checked_log_prob(distribution: dist.Distribution, value: Array) -> Array:
     """NumPyro checks the support only while validation is on."""
-    return jnp.where(distribution.support.check(value), distribution.log_prob(value), -jnp.inf)
+    return jnp.where(distribution.support.check(value), log_prob(distribution, value), -jnp.inf)
+
+
+def log_prob(distribution: dist.Distribution, value: Array) -> Array:
+    """Rewards are floats, but a category is looked up."""
+    is_index = isinstance(distribution.support, dist.constraints.integer_interval)
+    return distribution.log_prob(jnp.asarray(value, int) if is_index else value)
 
 
 def is_numpyros(tree: Any) -> bool:

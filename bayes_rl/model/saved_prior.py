@@ -14,6 +14,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from bayes_rl.core.distributions import log_prob
 from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.core.rewards import family_name, is_noisy
 from bayes_rl.model.analysis import Model
@@ -113,7 +114,7 @@ def _behaviour(model: Model, probes: Values) -> dict[str, Array]:
             typical = (
                 jnp.floor(at.mean_rewards) if mdp.rewards.support.is_discrete else at.mean_rewards
             )
-            parts["the rewards"].append(mdp.rewards.log_prob(typical))
+            parts["the rewards"].append(log_prob(mdp.rewards, typical))
         parts["the start, terminal states or allowed actions"] = [
             mdp.initial,
             mdp.terminal,

@@ -16,6 +16,7 @@ from jax import Array
 
 from bayes_rl.core.affine_rewards import family_of
 from bayes_rl.core.distributions import is_plain_family
+from bayes_rl.core.reward_families import FAMILIES
 from bayes_rl.core.rewards import is_noisy, reward_log_prob, sample_rewards
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.generator import as_key, key_bits
@@ -41,8 +42,8 @@ def why_not_smooth(prior: TracedPrior, name: str, draws: Values) -> str | None:
     may_jump = any(flow.jumps for flow in reached)
     if may_jump and (not all(flow.smooth for flow in reached) or _jumps(prior, name, draws)):
         return "it passes through a threshold or rounding"
-    is_composite = is_noisy(rewards := prior.shapes.mdp.rewards) and not is_plain_family(
-        family_of(rewards)
+    is_composite = prior.reward_family not in (None, *FAMILIES) and not is_plain_family(
+        family_of(prior.shapes.mdp.rewards)
     )
     has_branches = may_jump or (is_composite and name in sites_in(flows.mdp.rewards))
     if has_branches and _has_nan_gradients(prior, name, draws):

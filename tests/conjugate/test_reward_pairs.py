@@ -182,3 +182,16 @@ def test_a_learner_refuses_a_category_that_has_no_chance():
     with pytest.raises(brl.ImpossibleDataError):
         learner.observe(0, 0, 1.0, 0)
     assert (learner.act(0), learner.n_steps) == (0, 1)
+
+
+@pytest.mark.parametrize("transform", [lambda d: d, lambda d: rescaled(d, 0, 2)])
+def test_categories_are_saved_and_exported(transform, tmp_path):
+    def prior():
+        return bandit(transform(dist.Categorical(site("x", dist.Dirichlet(np.ones(3)), 1, 1))))
+
+    learner = brl.Learner(brl.PSRL(prior), horizon=1, data=bandit_log([0, 2, 2]))
+    learner.save(tmp_path / "learner")
+    draws = brl.Learner.load(tmp_path / "learner", brl.PSRL(prior)).posterior().samples["x"]
+    assert_moments(draws[..., 0], 1 / 3, np.sqrt(2 / 63))
+    export = brl.fit(prior, bandit_log([0, 2, 2])).to_arviz(log_likelihood=True)
+    assert_sample_mean(np.exp(export.log_likelihood["outcome"].values[0]), [1 / 3, 1 / 2, 1 / 2])

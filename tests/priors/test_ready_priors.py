@@ -40,7 +40,11 @@ def test_halves_compose_inside_a_users_prior():
 def test_hierarchical_rows_are_integrated_out(successors):
     half = priors.hierarchical_dirichlet_transitions(6, 2, successors=successors)
     methods = brl.explain(priors.combine(half, RIVER.rewards))
-    assert methods == {"typical_row": "nuts", "row_strength": "nuts", "transitions": "conjugate"}
+    assert methods == {
+        "typical_row": "gibbs" if successors is None else "nuts",
+        "row_strength": "nuts",
+        "transitions": "conjugate",
+    }
     assert "integrated out" in methods.reasons["transitions"]
 
 
