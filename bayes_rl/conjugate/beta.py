@@ -7,7 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from bayes_rl.conjugate.counts import Seen, log_rising, seen_in, sum_where_seen
+from bayes_rl.conjugate.algebra.counts import Seen, log_rising, seen_in, sum_where_seen
 from bayes_rl.conjugate.part import ConjugatePart, paid
 from bayes_rl.conjugate.recognition import copies_in_rewards
 from bayes_rl.core.statistics import Statistics

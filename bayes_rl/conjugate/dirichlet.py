@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from bayes_rl.conjugate.counts import RowCounts, dirichlet_evidence, row_counts
+from bayes_rl.conjugate.algebra.counts import RowCounts, dirichlet_evidence, row_counts
 from bayes_rl.conjugate.part import ConjugatePart, paid
 from bayes_rl.conjugate.recognition import Copies, NotConjugateError, copies_in_rewards, copies_of
 from bayes_rl.core.mdp import probabilities_of, successors_of

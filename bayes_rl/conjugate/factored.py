@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_rl.conjugate.algebra.counts import over_seen, seen_in
 from bayes_rl.conjugate.beta import BetaPart
-from bayes_rl.conjugate.counts import over_seen, seen_in
 from bayes_rl.conjugate.dirichlet import DirichletRows, first_slots
 from bayes_rl.conjugate.part import ConjugatePart
 from bayes_rl.conjugate.recognition import Copies, NotConjugateError

@@ -17,7 +17,13 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from bayes_rl.conjugate.least_squares import Groups, Problem, Unknowns, log_evidence, posterior_draw
+from bayes_rl.conjugate.algebra.least_squares import (
+    Groups,
+    Problem,
+    Unknowns,
+    log_evidence,
+    posterior_draw,
+)
 from bayes_rl.conjugate.part import ConjugatePart, paid
 from bayes_rl.conjugate.recognition import Copies, NotConjugateError, uses_of
 from bayes_rl.core.statistics import Statistics

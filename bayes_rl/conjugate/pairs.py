@@ -14,7 +14,7 @@ from bayes_rl.conjugate.linear_gaussian import LinearGaussian, gaussian_sites
 from bayes_rl.conjugate.normal import NormalGamma, NormalMean
 from bayes_rl.conjugate.part import ConjugatePart
 from bayes_rl.conjugate.recognition import NotConjugateError, OtherFamilyError, uses_of
-from bayes_rl.core.rewards import family_name
+from bayes_rl.core.rewards.cells import family_name
 from bayes_rl.tracing.traced_prior import TracedPrior
 
 # Of those for a site's family and use, the first that recognises it gets it.

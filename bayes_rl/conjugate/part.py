@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from bayes_rl.conjugate.recognition import Copies
-from bayes_rl.core.reward_families import family_statistics
+from bayes_rl.core.rewards.families import family_statistics
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.tracing.evaluation import Evaluation, Values
 from bayes_rl.tracing.traced_prior import TracedPrior

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from bayes_rl.conjugate.counts import Seen, log_rising, sum_where_seen
+from bayes_rl.conjugate.algebra.counts import Seen, log_rising, sum_where_seen
 from bayes_rl.conjugate.dirichlet import DirichletRows
 from bayes_rl.conjugate.part import ConjugatePart
 from bayes_rl.conjugate.recognition import uses_of
-from bayes_rl.core.reward_families import times_log
+from bayes_rl.core.rewards.families import times_log
 from bayes_rl.tracing.evaluation import Values
 from bayes_rl.tracing.following import LOST, follow_prior
 from bayes_rl.tracing.mixtures import Share, mixture_rule, shares_of, whole_rows

@@ -7,9 +7,9 @@ import numpy as np
 
 from bayes_rl.core import mdp_fields
 from bayes_rl.core.by_action import is_by_action, rewards_as_array, slots_by_action
-from bayes_rl.core.frozen_rewards import frozen
 from bayes_rl.core.mdp_fields import is_traced
-from bayes_rl.core.rewards import Rewards, family_name, is_noisy, reward_shape
+from bayes_rl.core.rewards.cells import Rewards, family_name, is_noisy, reward_shape
+from bayes_rl.core.rewards.frozen import frozen
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.phrases import counted
 from bayes_rl.support.runtime import in_float64

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from bayes_rl.core.affine_rewards import as_affine
-from bayes_rl.core.distributions import base_distribution, mean_of
-from bayes_rl.core.rewards import Rewards, is_noisy
+from bayes_rl.core.rewards.affine import as_affine
+from bayes_rl.core.rewards.cells import Rewards, is_noisy
+from bayes_rl.core.rewards.distributions import base_distribution, mean_of
 from bayes_rl.support.arguments import first_true, place
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import warn

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.core.reward_families import feature
+from bayes_rl.core.rewards.families import feature
 
 Termination = Literal["never", "by_state", "by_step"]
 FREE_SLOT = -1

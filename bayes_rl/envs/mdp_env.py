@@ -9,7 +9,7 @@ from gymnasium.envs.registration import EnvSpec
 from jax import Array
 
 from bayes_rl.core.mdp import MDP, probabilities_of, successors_of, with_frozen_rewards
-from bayes_rl.core.rewards import Rewards, is_noisy, mean_rewards, reward_cell, sample_rewards
+from bayes_rl.core.rewards.cells import Rewards, is_noisy, mean_rewards, reward_cell, sample_rewards
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.compiling import compiled
 from bayes_rl.support.generator import as_key

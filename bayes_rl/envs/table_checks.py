@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from bayes_rl.core.rewards import is_noisy
+from bayes_rl.core.rewards.cells import is_noisy
 from bayes_rl.envs.from_table import outcomes_in
 from bayes_rl.envs.mdp_env import MDPEnv
 from bayes_rl.envs.spaces import Numbering

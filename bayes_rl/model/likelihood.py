@@ -11,17 +11,17 @@ from jax import Array
 
 from bayes_rl.conjugate.dirichlet import first_slots
 from bayes_rl.conjugate.part import ConjugatePart
-from bayes_rl.core.affine_rewards import AffineRewards, family_of
-from bayes_rl.core.distributions import base_distribution
 from bayes_rl.core.mdp import dense, probabilities_of
-from bayes_rl.core.reward_families import (
+from bayes_rl.core.rewards.affine import AffineRewards, family_of
+from bayes_rl.core.rewards.cells import reward_log_prob
+from bayes_rl.core.rewards.distributions import base_distribution
+from bayes_rl.core.rewards.families import (
     FAMILIES,
     Moments,
     RewardReader,
     family_statistics,
     times_log,
 )
-from bayes_rl.core.rewards import reward_log_prob
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.tracing.evaluation import Evaluation

@@ -14,9 +14,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from bayes_rl.core.distributions import log_prob
 from bayes_rl.core.mdp import probabilities_of, successors_of
-from bayes_rl.core.rewards import family_name, is_noisy
+from bayes_rl.core.rewards.cells import family_name, is_noisy
+from bayes_rl.core.rewards.distributions import log_prob
 from bayes_rl.model.analysis import Model
 from bayes_rl.storage.records import PriorRecord
 from bayes_rl.support.compiling import computed_once

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.core.affine_rewards import family_of
-from bayes_rl.core.distributions import is_plain_family
-from bayes_rl.core.reward_families import FAMILIES
-from bayes_rl.core.rewards import is_noisy, reward_log_prob, sample_rewards
+from bayes_rl.core.rewards.affine import family_of
+from bayes_rl.core.rewards.cells import is_noisy, reward_log_prob, sample_rewards
+from bayes_rl.core.rewards.distributions import is_plain_family
+from bayes_rl.core.rewards.families import FAMILIES
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.tracing.dataflow import Flows

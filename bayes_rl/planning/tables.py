@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from bayes_rl.core.mdp import MDP, probabilities_of, successors_of, with_probabilities
-from bayes_rl.core.rewards import mean_rewards
+from bayes_rl.core.rewards.cells import mean_rewards
 from bayes_rl.planning.batching import first_largest, fold
 
 # Action values this close, relatively, differ by rounding alone and count as tied.

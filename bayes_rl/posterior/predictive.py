@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayes_rl.core.mdp import probabilities_of, successors_of
-from bayes_rl.core.rewards import is_noisy, reward_cell, reward_log_prob, sample_rewards
+from bayes_rl.core.rewards.cells import is_noisy, reward_cell, reward_log_prob, sample_rewards
 from bayes_rl.core.statistics import Statistics, Steps
 from bayes_rl.sampling.sampler import Draw
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from bayes_rl.core.frozen_rewards import FrozenRewards, thawed
 from bayes_rl.core.mdp import MDP, checked, replace_unchecked
+from bayes_rl.core.rewards.frozen import FrozenRewards, thawed
 from bayes_rl.core.statistics import Statistics, empty_statistics
 from bayes_rl.model.analysis import Model, analyse
 from bayes_rl.posterior.fresh_chains import advance_chains, fresh_draws, start_chains

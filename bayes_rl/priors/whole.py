@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayes_rl.core.mdp import MDP
-from bayes_rl.core.rewards import is_noisy
+from bayes_rl.core.rewards.cells import is_noisy
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.priors.rewards import normal_gamma_rewards
 from bayes_rl.priors.transitions import dirichlet_transitions

@@ -14,7 +14,7 @@ from bayes_rl.core.mdp import (
     sparse_unchecked,
     successors_of,
 )
-from bayes_rl.core.rewards import reward_cell, sample_rewards
+from bayes_rl.core.rewards.cells import reward_cell, sample_rewards
 from bayes_rl.core.slots import rounded_up
 from bayes_rl.core.statistics import Steps
 from bayes_rl.planning.tables import Tables, tables_of

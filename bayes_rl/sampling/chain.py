@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.conjugate.counts import RowCounts
+from bayes_rl.conjugate.algebra.counts import RowCounts
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.model.blocks import Block, Point, Score, Scorer
 from bayes_rl.model.discrete_entries import DiscreteEntries

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayes_rl.core.labels import NO_LABELS, Labels
-from bayes_rl.core.rewards import family_name
+from bayes_rl.core.rewards.cells import family_name
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.model import proper_draws
 from bayes_rl.model.analysis import Model

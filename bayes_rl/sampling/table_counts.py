@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_rl.conjugate.counts import RowCounts, over_seen, row_counts
+from bayes_rl.conjugate.algebra.counts import RowCounts, over_seen, row_counts
 from bayes_rl.conjugate.pooling import Pool, Served
 from bayes_rl.support import variates
 from bayes_rl.support.generator import mix

@@ -8,12 +8,12 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions.util import lazy_property
 
-from bayes_rl.core.affine_rewards import AffineRewards, family_of
-from bayes_rl.core.distributions import base_distribution, in_fixed_order
-from bayes_rl.core.frozen_rewards import frozen
 from bayes_rl.core.mdp import MDP, replace_unchecked
 from bayes_rl.core.mdp_fields import no_mean_message
-from bayes_rl.core.rewards import is_noisy, mean_rewards, reward_shape
+from bayes_rl.core.rewards.affine import AffineRewards, family_of
+from bayes_rl.core.rewards.cells import is_noisy, mean_rewards, reward_shape
+from bayes_rl.core.rewards.distributions import base_distribution, in_fixed_order
+from bayes_rl.core.rewards.frozen import frozen
 from bayes_rl.support.errors import PriorError
 from bayes_rl.tracing.execution import Message, is_latent
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from bayes_rl.core.distributions import from_fixed_order
+from bayes_rl.core.rewards.distributions import from_fixed_order
 from bayes_rl.support.jaxprs.program import program_of
 from bayes_rl.tracing.dataflow import MOVED_INPUTS
 from bayes_rl.tracing.evaluation import Values

@@ -10,7 +10,7 @@ from jax import Array
 from numpyro.distributions import MaskedDistribution
 from numpyro.distributions.transforms import biject_to
 
-from bayes_rl.core.distributions import base_distribution
+from bayes_rl.core.rewards.distributions import base_distribution
 from bayes_rl.support import variates
 from bayes_rl.support.generator import as_key, sample, standard_key
 from bayes_rl.support.jaxprs.program import trace

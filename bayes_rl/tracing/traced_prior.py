@@ -11,17 +11,17 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from bayes_rl.core.affine_rewards import family_of
-from bayes_rl.core.distributions import (
+from bayes_rl.core.rewards.affine import family_of
+from bayes_rl.core.rewards.cells import is_noisy, reward_shape
+from bayes_rl.core.rewards.distributions import (
     CATEGORICAL,
     base_distribution,
     from_fixed_order,
     in_fixed_order,
     is_numpyros,
 )
-from bayes_rl.core.frozen_rewards import skeleton_of
-from bayes_rl.core.reward_families import FAMILIES, MOST_CATEGORIES
-from bayes_rl.core.rewards import is_noisy, reward_shape
+from bayes_rl.core.rewards.families import FAMILIES, MOST_CATEGORIES
+from bayes_rl.core.rewards.frozen import skeleton_of
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.jaxprs.callbacks import has_wide_callback, with_narrow_callbacks

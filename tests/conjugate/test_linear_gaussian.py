@@ -10,7 +10,7 @@ from exact import assert_mean, assert_moments, bandit, bandit_log, midpoints, mo
 from scipy import stats
 
 import bayes_rl as brl
-from bayes_rl.conjugate import least_squares
+from bayes_rl.conjugate.algebra import least_squares
 from bayes_rl.conjugate.linear_gaussian import gaussian_sites
 from bayes_rl.model.analysis import analyse
 from bayes_rl.support.compiling import computed_once

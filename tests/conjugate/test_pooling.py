@@ -8,7 +8,7 @@ from exact import assert_mean, assert_moments, assert_sample_mean, log_of, midpo
 from scipy import special, stats
 
 import bayes_rl as brl
-from bayes_rl.conjugate.counts import log_rising
+from bayes_rl.conjugate.algebra.counts import log_rising
 from bayes_rl.sampling.table_counts import n_tables_by_share
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.generator import mix

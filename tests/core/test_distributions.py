@@ -7,8 +7,8 @@ import pytest
 from exact import assert_moments, assert_sample_mean, bandit, bandit_log, site
 
 import bayes_rl as brl
-from bayes_rl.core.frozen_rewards import frozen
-from bayes_rl.core.rewards import reward_log_prob, sample_rewards
+from bayes_rl.core.rewards.cells import reward_log_prob, sample_rewards
+from bayes_rl.core.rewards.frozen import frozen
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.generator import as_key, key_bits
 

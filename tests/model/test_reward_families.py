@@ -7,7 +7,7 @@ from exact import assert_moments, bandit, bandit_log, log_of, midpoints, moments
 from scipy import stats
 
 import bayes_rl as brl
-from bayes_rl.core.reward_families import FAMILIES, Moments, RewardReader, feature
+from bayes_rl.core.rewards.families import FAMILIES, Moments, RewardReader, feature
 from bayes_rl.support.runtime import in_float64
 
 EXAMPLES = {

@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from numpyro.contrib.control_flow import scan
 
 import bayes_rl as brl
-from bayes_rl.core import frozen_rewards
+from bayes_rl.core.rewards import frozen
 from bayes_rl.support.jaxprs import digest
 from bayes_rl.tracing import dataflow, execution, sources
 

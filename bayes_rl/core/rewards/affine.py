@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import transforms
 
-from bayes_rl.core.distributions import base_distribution, checked_log_prob, mean_of
+from bayes_rl.core.rewards.distributions import base_distribution, checked_log_prob, mean_of
 
 # A reward may miss a whole multiple by float32 rounding.
 _ROUNDING = 1e-6

@@ -15,7 +15,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from bayes_rl.core.distributions import (
+from bayes_rl.core.rewards.distributions import (
     base_distribution,
     checked_log_prob,
     is_numpyros,

@@ -7,9 +7,14 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from bayes_rl.core.affine_rewards import AffineRewards, family_of
-from bayes_rl.core.distributions import at_cells, base_distribution, checked_log_prob, mean_of
-from bayes_rl.core.frozen_rewards import FrozenRewards
+from bayes_rl.core.rewards.affine import AffineRewards, family_of
+from bayes_rl.core.rewards.distributions import (
+    at_cells,
+    base_distribution,
+    checked_log_prob,
+    mean_of,
+)
+from bayes_rl.core.rewards.frozen import FrozenRewards
 from bayes_rl.support.generator import sample, standard_key
 
 Rewards = Any  # an array, or a distribution with that batch shape

@@ -14,8 +14,8 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import betaln, gammaln
 
-from bayes_rl.core.affine_rewards import AffineRewards, in_base_units
-from bayes_rl.core.distributions import base_distribution
+from bayes_rl.core.rewards.affine import AffineRewards, in_base_units
+from bayes_rl.core.rewards.distributions import base_distribution
 
 # Saved files hold the means of these under their names, so a name never changes its meaning.
 FEATURES: dict[str, Callable[[Any], Array]] = {

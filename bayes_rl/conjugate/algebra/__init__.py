@@ -1,0 +1,1 @@
+"""The sums and solves behind the exact updates."""

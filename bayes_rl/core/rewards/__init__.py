@@ -1,0 +1,1 @@
+"""Rewards: arrays, NumPyro's families, their transforms, and users' own classes."""
