@@ -12,8 +12,12 @@ _DENSE_ENTRIES = 20_000_000
 
 
 def is_by_action(value: Any) -> bool:
+    return _is_listed(value) and any(map(_is_sparse, value))
+
+
+def _is_listed(value: Any) -> bool:
     is_of_objects = isinstance(value, np.ndarray) and value.dtype.hasobject and value.ndim == 1
-    return (is_of_objects or isinstance(value, list | tuple)) and any(map(_is_sparse, value))
+    return is_of_objects or isinstance(value, list | tuple)
 
 
 def _is_sparse(value: Any) -> bool:
@@ -52,19 +56,25 @@ def slots_by_action(matrices: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.where(is_filled, successors, successors[..., :1]), probabilities
 
 
-def rewards_as_array(rewards: Any, successors: Any, probabilities: Any) -> Any:
-    """By transition; or past a size at which that would not fit, each pair's expected reward."""
+def rewards_by_action(rewards: Any, successors: np.ndarray, probabilities: np.ndarray) -> Any:
+    """Rewards that go with such transitions: by transition; or past a size at which that would not
+    fit, each pair's expected reward. Any that are not a matrix for each action stay as they are.
+    """
     if _is_sparse(rewards):
         return rewards.toarray()
-    if not is_by_action(rewards):
+    n_states, n_actions, _ = successors.shape
+    is_table = getattr(rewards, "shape", None) == (n_actions, n_states, n_states)
+    if is_table and n_states == n_actions > 1:
+        raise ValueError(
+            "rewards could be [A, S, S], like the transitions, or [S, A, S]. Give a list with a "
+            "matrix [S, S] for each action."
+        )
+    is_listed = _is_listed(rewards) and len(rewards) > 0 and np.ndim(rewards[0]) == 2
+    if not (is_table or (is_listed and np.shape(rewards[0]) == (n_states, n_states))):
         return rewards
     rows = _stacked("rewards", rewards)
     shape = rows.shape[1], len(rewards)
-    if (
-        successors is None
-        or successors.shape[:2] != shape
-        or math.prod(rows.shape) <= _DENSE_ENTRIES
-    ):
+    if successors.shape[:2] != shape or math.prod(rows.shape) <= _DENSE_ENTRIES:
         return rows.toarray().reshape(*shape, -1)
     pair = np.repeat(np.arange(rows.shape[0]), successors.shape[-1])
     return (probabilities * rows[pair, successors.ravel()].reshape(successors.shape)).sum(-1)

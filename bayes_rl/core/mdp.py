@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from bayes_rl.core import mdp_fields
-from bayes_rl.core.by_action import is_by_action, rewards_as_array, slots_by_action
+from bayes_rl.core.by_action import is_by_action, rewards_by_action, slots_by_action
 from bayes_rl.core.mdp_fields import is_traced
 from bayes_rl.core.rewards.cells import Rewards, family_name, is_noisy, reward_shape
 from bayes_rl.core.rewards.frozen import frozen
@@ -124,12 +124,10 @@ class MDP(_Pytree):
         allowed: Any = None,
     ) -> None:
         if is_by_action(transitions):
-            transitions = SparseTransitions(*slots_by_action(transitions))
+            slots = slots_by_action(transitions)
+            transitions, rewards = SparseTransitions(*slots), rewards_by_action(rewards, *slots)
         elif not isinstance(transitions, SparseTransitions):
             transitions = mdp_fields.as_array("transitions", transitions, float)
-        rewards = rewards_as_array(
-            rewards, successors_of(transitions), probabilities_of(transitions)
-        )
         self.rewards = mdp_fields.as_rewards(rewards, transitions.shape)
         n_states, n_actions = mdp_fields.check_shapes(transitions.shape, reward_shape(self.rewards))
         self.initial = mdp_fields.optional("initial", initial, np.eye(1, n_states)[0])

@@ -168,3 +168,11 @@ def test_large_scipy_matrices_stay_sparse():
     mdp = brl.MDP([stay, (stay + onward) / 2], [stay, 6 * onward])
     assert mdp.transitions.successors[-1].tolist() == [[49_999, 49_999], [0, 49_999]]
     assert (mdp.rewards == [1, 3]).all()
+
+
+def test_dense_rewards_beside_scipy_matrices_are_by_action_too():
+    moves = [sparse.csr_array([[0.5, 0.5], [0, 1]]), sparse.csr_array([[1.0, 0], [1, 0]])]
+    pay = [np.array([[0, 0], [7.0, 9]]), np.array([[1.0, 0], [2, 0]])]
+    assert brl.solve(brl.MDP(moves, pay), horizon=1).values.tolist() == [1, 9]
+    with pytest.raises(ValueError, match=r"could be \[A, S, S\]"):
+        brl.MDP(moves, np.array(pay))

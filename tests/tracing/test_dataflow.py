@@ -25,7 +25,7 @@ def test_every_operation_that_is_named_is_one_of_jaxs():
     known = {primitive.name for primitive in digest._jax_primitives}
     tables = [
         t
-        for m in (dataflow, frozen_rewards, sources)
+        for m in (dataflow, frozen, sources)
         for n, t in vars(m).items()
         if n.isupper() and isinstance(t, set | dict)
     ]
