@@ -15,8 +15,9 @@ import numpyro.distributions as dist
 from jax import Array
 
 from bayes_rl.core.mdp import probabilities_of, successors_of
+from bayes_rl.core.rewards.affine import AffineRewards
 from bayes_rl.core.rewards.cells import family_name, is_noisy
-from bayes_rl.core.rewards.distributions import log_prob
+from bayes_rl.core.rewards.distributions import base_distribution, log_prob, mean_of
 from bayes_rl.model.analysis import Model
 from bayes_rl.storage.records import PriorRecord
 from bayes_rl.support.compiling import computed_once
@@ -110,7 +111,12 @@ def _behaviour(model: Model, probes: Values) -> dict[str, Array]:
             [probabilities_of(mdp.transitions), successors_of(mdp.transitions)]
         )
         parts["the rewards"] = [at.mean_rewards]
-        if is_noisy(mdp.rewards):
+        if type(outer := base_distribution(mdp.rewards)) is AffineRewards:
+            mean = mean_of(outer.base)
+            typical = jnp.floor(mean) if outer.base.support.is_discrete else mean
+            tables = outer.loc, outer.scale, log_prob(outer.base, typical)
+            parts["the rewards"] += [jnp.broadcast_to(x, prior.reward_shape) for x in tables]
+        elif is_noisy(mdp.rewards):
             typical = (
                 jnp.floor(at.mean_rewards) if mdp.rewards.support.is_discrete else at.mean_rewards
             )

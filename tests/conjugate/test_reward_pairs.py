@@ -195,3 +195,17 @@ def test_categories_are_saved_and_exported(transform, tmp_path):
     assert_moments(draws[..., 0], 1 / 3, np.sqrt(2 / 63))
     export = brl.fit(prior, bandit_log([0, 2, 2])).to_arviz(log_likelihood=True)
     assert_sample_mean(np.exp(export.log_likelihood["outcome"].values[0]), [1 / 3, 1 / 2, 1 / 2])
+
+
+def test_a_saved_transform_is_told_from_another_with_its_mean(tmp_path):
+    def agent(n_trials):
+        return brl.PSRL(
+            lambda: bandit(rescaled(dist.Binomial(n_trials, chance()), 1e6, 10 / n_trials))
+        )
+
+    learner = brl.Learner(agent(5))
+    with pytest.raises(brl.ImpossibleDataError):
+        learner.observe(0, 0, 1e6 + 0.4, 0)
+    learner.save(tmp_path / "learner")
+    with pytest.raises(brl.PriorError, match="the rewards differ"):
+        brl.Learner.load(tmp_path / "learner", agent(10))

@@ -58,7 +58,9 @@ def in_base_units(reward: Any, loc: Any, scale: Any, is_whole: bool) -> tuple[An
     if is_whole:
         unscaled = (unscaled + 0.5) // 1
     error = abs(loc + scale * unscaled - reward)
-    return unscaled, error <= _ROUNDING * (abs(reward) + abs(loc)) + 1e-12
+    is_near = error <= _ROUNDING * (abs(reward) + abs(loc)) + 1e-12
+    # Under a large shift, that alone would let anything pass for the nearest multiple.
+    return unscaled, is_near & (is_hidden | (error <= 0.05 * abs(scale)))
 
 
 def as_affine(rewards: dist.Distribution) -> dist.Distribution:
