@@ -86,3 +86,14 @@ def test_a_subclass_is_drawn_as_it_is_and_comes_back_as_itself():
 
     assert_moments(brl.fit(prior, bandit_log([400.0] * 3)).samples["dollars"], 3, 0.5)
     assert type(brl.sample_mdp(prior).rewards) is InCents
+
+
+def test_masked_rewards_are_not_learned_from():
+    def prior():
+        return bandit(
+            dist.Normal(site("x", dist.Normal(), 1, 2), 1.0).mask(np.array([[True, False]]))
+        )
+
+    assert_moments(
+        brl.fit(prior, bandit_log([4.0] * 3, [4.0] * 3), chains=2).samples["x"], [3, 0], [0.5, 1]
+    )

@@ -141,14 +141,18 @@ class _Spelled:
 def in_fixed_order(tree: Any) -> Any:
     """With each distribution's fields sorted, since NumPyro's order of them varies by process."""
 
+    def is_usual(node: Any) -> bool:
+        """A masked distribution has its own way of being taken apart."""
+        return getattr(type(node), "tree_flatten", None) is dist.Distribution.tree_flatten
+
     def spelled(node: Any) -> Any:
-        if not isinstance(node, dist.Distribution):
+        if not is_usual(node):
             return node
         settings = tuple((n, vars(node).get(n)) for n in sorted(node.gather_pytree_aux_fields()))
         fields = {name: vars(node).get(name) for name in node.gather_pytree_data_fields()}
         return _Spelled(in_fixed_order(fields), type(node), settings)
 
-    return jax.tree.map(spelled, tree, is_leaf=lambda node: isinstance(node, dist.Distribution))
+    return jax.tree.map(spelled, tree, is_leaf=is_usual)
 
 
 def from_fixed_order(tree: Any) -> Any:
