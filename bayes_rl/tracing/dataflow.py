@@ -64,6 +64,7 @@ _LINEAR_INPUTS = {
     "div": slice(1),
     "scatter-add": slice(0, 3, 2),
     "scatter-sub": slice(0, 3, 2),
+    "scatter-mul": slice(1),
     "triangular_solve": slice(1, 2),
 }
 _BILINEAR = {"mul", "dot_general", "conv_general_dilated"}

@@ -57,6 +57,8 @@ class ProductRule:
             return None
         if name == "dot_general":
             return self._dot(parameters["dimension_numbers"], given)
+        if name == "cumprod":
+            return self._running(parameters["axis"], parameters["reverse"], given)
         result: Product | None
         if name in ("reduce_sum", "reduce_prod"):
             reduce = self._sum_over if name == "reduce_sum" else self._product_over
@@ -232,7 +234,23 @@ class ProductRule:
             right = jnp.expand_dims(right, range(n_shared, n_shared + n_left))
             return (left * right).sum(range(n_shared + n_left + n_right, left.ndim))
 
-        program = trace(spelled_out, *(each.value for each in given))[0]
+        return self._as(spelled_out, given)
+
+    def _running(self, axis: int, reverse: bool, given: list[Followed]) -> list[Product] | None:
+        length = jnp.shape(given[0].value)[axis]
+        if length > _MOST_FACTORS:
+            return None
+        is_in = np.tri(length, dtype=bool).T if reverse else np.tri(length, dtype=bool)
+
+        def spelled_out(array: Array) -> Array:
+            each = jnp.where(is_in, jnp.moveaxis(array, axis, -1)[..., None, :], 1.0)
+            return jnp.moveaxis(each.prod(-1), -1, axis)
+
+        return self._as(spelled_out, given)
+
+    def _as(self, function: Callable[..., Array], given: list[Followed]) -> list[Product]:
+        """An operation, by way of a function that does the same with simpler ones."""
+        program = trace(function, *(each.value for each in given))[0]
         return [each.about for each in follow_closed(program, given, self)]
 
 

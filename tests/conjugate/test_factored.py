@@ -55,6 +55,7 @@ ROWS = {
     "stacked": lambda p: jnp.stack([p, 1 - p]),
     "masks": lambda p: p * np.eye(3)[0] + (0.5 - 0.5 * p) * (1 - np.eye(3)[0]),
     "powers": two_tosses,
+    "sticks": lambda p: jnp.stack([p, p, 1.0]) * jnp.stack([1.0, 1 - p, 1 - p]).cumprod(),
     "added into a table": lambda p: (
         jnp.zeros(3).at[np.array([0, 2, 2])].add(jnp.stack([1 - p, p / 2, p / 2]))
     ),
