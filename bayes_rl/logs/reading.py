@@ -10,16 +10,15 @@ import numpy as np
 from bayes_rl.core.labels import END, NO_ACTION
 from bayes_rl.core.transitions import Reading, Transitions, starts_after
 from bayes_rl.logs import roles
-from bayes_rl.logs.cells import MISSING, Column
+from bayes_rl.logs.cells import Column
+from bayes_rl.logs.columns import Columns, at_rows, terminations
 from bayes_rl.logs.endings import enters_terminal, warn_of_dead_ends
 from bayes_rl.logs.labels import are_words, index_labels
 from bayes_rl.logs.roles import Names
-from bayes_rl.logs.sequences import NO_ROW, check_calendar, episode_numbers, following_rows
+from bayes_rl.logs.sequences import episode_numbers
+from bayes_rl.logs.successive_rows import linked_steps
 from bayes_rl.logs.tables import Table, read_table
 from bayes_rl.support.arguments import one_of
-from bayes_rl.support.errors import LogWarning, warn
-
-Columns = dict[str, list[Column]]
 
 
 def read_transitions(
@@ -62,9 +61,9 @@ def read_transitions(
     table = read_table(source, lambda row: roles.header_score(row, given), encoding, sheet)
     columns = _data_columns(table, roles.find_columns(table.header, given, table.source.name))
     if columns["next_state"]:
-        ends, first = _terminations(columns), _first_rows(columns)
+        ends, first = terminations(columns), _first_rows(columns)
     else:
-        columns, ends, first = _linked(columns, order is not None, decimal)
+        columns, ends, first = linked_steps(columns, order is not None, decimal)
     if not len(columns["state"][0].codes):
         raise ValueError(f"{table.source.name} has no steps: no row has a next state.")
     state_order, action_order = _as_list("states", states), _as_list("actions", actions)
@@ -104,10 +103,6 @@ def _as_list(name: str, labels: Iterable[Any] | None) -> list[Any] | None:
     return labels.tolist() if hasattr(labels, "tolist") else list(labels)
 
 
-def _at(columns: Columns, rows: np.ndarray) -> Columns:
-    return {role: [column[rows] for column in group] for role, group in columns.items()}
-
-
 def _data_columns(table: Table, positions: dict[str, list[int]]) -> Columns:
     """The columns in use, less rows that are wholly blank or that repeat the header."""
     columns = {role: [table.column(i) for i in group] for role, group in positions.items()}
@@ -120,16 +115,7 @@ def _data_columns(table: Table, positions: dict[str, list[int]]) -> Columns:
         rest = replace(table, cells=table.cells[is_spare])
         is_spare[is_spare] = np.logical_and.reduce([rest.column(i).is_blank for i in others])
     is_spare |= np.logical_and.reduce([column.is_among({column.name}) for column in used])
-    return _at(columns, np.flatnonzero(~is_spare)) if is_spare.any() else columns
-
-
-def _terminations(columns: Columns) -> np.ndarray | None:
-    if not columns["terminated"]:
-        return None
-    column = columns["terminated"][0]
-    if columns["truncated"] and "done" in roles.plain(column.name):
-        return column.flags() & ~columns["truncated"][0].flags()
-    return column.flags()
+    return at_rows(columns, np.flatnonzero(~is_spare)) if is_spare.any() else columns
 
 
 def _first_rows(columns: Columns) -> np.ndarray | None:
@@ -147,60 +133,6 @@ def _starts(
     with contextlib.suppress(ValueError):
         is_last = is_last | (bool(truncated) and truncated[0].flags())
     return starts_after(is_last, *indices)
-
-
-def _linked(columns: Columns, sorts: bool, decimal: str | None) -> tuple[Columns, Any, np.ndarray]:
-    """The rows that are steps, with next states; which steps terminate; and which come first."""
-    source, order = columns["state"][0].source, next(iter(columns["order"]), None)
-    following = following_rows(episode_numbers(columns["episode"]), order, sorts, decimal)
-    check_calendar(columns["calendar"], following, decimal)
-    is_last = following == NO_ROW
-    has_deed = np.zeros(len(following), bool)
-    for column in columns["action"] + columns["reward"]:
-        has_deed |= ~column.is_missing
-    is_step, ends = ~is_last, None
-    if columns["terminated"]:
-        flags = columns["terminated"][0]
-        columns = columns | {
-            role: [_blank_gaps(c) for c in columns[role]] for role in ("terminated", "truncated")
-        }
-        marked = _terminations(columns)
-        assert marked is not None
-        if (goes_on := marked & ~is_last & ~is_last[following]).any():
-            raise ValueError(
-                f"{flags.place_of_row(goes_on.argmax())}: the episode ends here, but has more "
-                "steps. Give each episode an id of its own."
-            )
-        # On a row with only a state, the mark says that the step into it was the last.
-        ends = marked | (~is_last & (marked & ~has_deed)[following])
-        is_step |= marked & has_deed & ~np.isin(np.arange(len(marked)), following[marked])
-    is_first = np.bincount(following[~is_last], minlength=len(following)) == 0
-    if (is_unused := ~is_step & (has_deed | is_first)).any():
-        warn(
-            f"{source.name}: {is_unused.sum():,} episodes end on a row that has no next state "
-            f"(the first is row {source.rows[is_unused.argmax()]}). Such a row gives only a state: "
-            "its action and reward are not used.",
-            LogWarning,
-        )
-    steps = np.flatnonzero(is_step)
-    reached = [_reached(column, following[steps]) for column in columns["state"]]
-    return (
-        _at(columns, steps) | {"next_state": reached},
-        None if ends is None else ends[steps],
-        is_first[steps],
-    )
-
-
-def _blank_gaps(column: Column) -> Column:
-    return replace(column, texts=["" if text in MISSING else text for text in column.texts])
-
-
-def _reached(column: Column, rows: np.ndarray) -> Column:
-    """The cells of `rows`, blank for `NO_ROW`."""
-    source = replace(column.source, rows=np.append(column.source.rows, 0))
-    return Column(
-        column.name, np.append(column.codes, len(column.texts)), [*column.texts, ""], source
-    )[rows]
 
 
 def _index_states(
