@@ -63,5 +63,5 @@ def test_check_command(capsys, tmp_path):
     assert "Calibration passed" in capsys.readouterr().out and plot.stat().st_size > 5000
     # One untuned move cannot cross from the prior to a posterior of 5,000 steps.
     hurried = ["--horizon", "5000", "--episodes", "1", "--warmup", "0", "--moves", "1"]
-    assert main(["check", file, "--seeds", "40", *hurried]) == 1
+    assert main(["check", file, "--seeds", "40", "--method", "nuts", *hurried]) == 1
     assert "Calibration FAILED" in capsys.readouterr().out

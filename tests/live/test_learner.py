@@ -132,7 +132,8 @@ def test_impossible_rewards_are_refused():
 
 
 def test_a_frozen_chain_is_reported():
-    agent = brl.PSRL(model_file("tied_slip_chain"), settings=brl.SamplerSettings(adapt=False))
+    frozen = brl.SamplerSettings(adapt=False)
+    agent = brl.PSRL(model_file("tied_slip_chain"), method="nuts", settings=frozen)
     learner = brl.Learner(agent, horizon=400)
     with pytest.warns(brl.SamplerWarning) as caught:
         for step in range(400 * 50):
