@@ -51,12 +51,15 @@ def main(names: list[str]) -> int:
             )
             all_passed &= calibration.passed
             result = brl.run(env, brl.PSRL(prior, method=method), seeds=1, **length)
-            health = result.diagnostics
+            health, efficiency = result.diagnostics, "| | no MCMC |"
+            if "moves" in health:
+                efficiency = (
+                    f"| {float(health['divergences'].sum() / health['moves'].sum()):.2%} "
+                    f"| {effective_draws_a_second(result):,.0f} |"
+                )
             samplers.append(
                 f"| {name} | {method} | {'passed' if calibration.passed else 'FAILED'} "
-                f"| {calibration.table['p_value'].min():.2f} "
-                f"| {float(health['divergences'].sum() / health['moves'].sum()):.2%} "
-                f"| {effective_draws_a_second(result):,.0f} |"
+                f"| {calibration.table['p_value'].min():.2f} {efficiency}"
             )
             print(samplers[-1], file=sys.stderr)
         own, flat = (brl.run(env, brl.PSRL(p), seeds=SEEDS, **length) for p in (prior, None))
