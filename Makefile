@@ -22,10 +22,10 @@ test-long: $(VENV)/has-tools
 
 # For another Python, and so other lines of JAX and ArviZ: make test-stack PYTHON=... VENV=...
 test-stack: $(VENV)/has-test-tools
-	$(BIN)/pytest -q -n auto --dist worksteal -m "stack and not long" $(STACK_TESTS)
+	$(BIN)/pytest -q -n auto --dist worksteal -m stack $(STACK_TESTS)
 
 test-lowest: $(LOWEST)/has-lowest
-	$(LOWEST)/bin/pytest -q -m "not long" tests/lowest/smoke.py
+	$(LOWEST)/bin/pytest -q tests/lowest/smoke.py
 
 lint: $(VENV)/has-tools
 	$(BIN)/ruff check .

@@ -26,8 +26,8 @@ def pytest_configure(config):
     )
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
-    # The long tests and the manual keep the compiler's defaults, which are what users get.
-    if "not long" in config.getoption("markexpr"):
+    # The manual keeps the compiler's defaults, which are what users get.
+    if not any("manual_checks" in argument for argument in config.args):
         flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
         if version("jaxlib").startswith("0.10."):
             flags.append("--xla_cpu_use_fusion_emitters=false")

@@ -1,4 +1,4 @@
-"""Runs the Python in the manual, and the examples. Only `make docs` collects this."""
+"""Runs the Python in the manual, the examples and the paper. Only `make docs` collects this."""
 
 import os
 import re
@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 from exact import ROOT
 
@@ -36,6 +37,18 @@ def output_of(tmp_path):
         return done.stdout
 
     return run
+
+
+def test_the_paper_is_reproduced(output_of, tmp_path):
+    assert "68.8" in output_of(*COMMAND, "paper", "--out", str(tmp_path))
+    table = pd.read_csv(tmp_path / "table_1.csv", index_col=[0, 1, 2]).sort_index()
+    river = table.loc["RiverSwim"]
+    assert len(river) == 4 and (river["mean"] / river["published"]).between(1 / 1.5, 1.5).all()
+    medians = table.loc["Random MDPs", "median"].unstack()
+    assert (medians["UCRL2"] > 4 * medians["PSRL"]).all()
+    final = pd.read_csv(tmp_path / "figure_2.csv", index_col=0).loc[100_000]
+    assert final["PSRL"] < final["KLUCRL"] < final["UCRL2"]
+    assert (tmp_path / "figure_2.png").stat().st_size > 10_000
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if python_in(page)], ids=lambda p: p.name)

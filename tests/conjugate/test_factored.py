@@ -77,6 +77,7 @@ def test_a_beta_site_against_quadrature(kind):
     assert_moments(posterior.samples["p"], *moments(p, heights))
 
 
+@pytest.mark.long
 def test_dirichlet_and_beta_factors_beside_a_site_that_needs_mcmc():
     def prior():
         stays, row = beta("stays"), site("row", dist.Dirichlet(np.ones(2)))

@@ -18,6 +18,7 @@ S = 160
 @pytest.mark.parametrize(
     "weights", [np.full(S, 1 / S), np.linspace(0.1, 3.9, S) / S], ids=["flat", "sloped"]
 )
+@pytest.mark.long
 def test_sparse_rows_follow_the_dense_posterior(weights):
     prior = priors.combine(
         priors.dirichlet_transitions(S, 1, concentration=weights), np.zeros((S, 1))
@@ -70,6 +71,7 @@ def test_a_run_with_a_handwritten_prior_counts_every_step_without_dense_tables()
     assert np.abs(statistics.successors[seen] - state).max() == 1
 
 
+@pytest.mark.long
 def test_a_learner_makes_room_for_new_successors(tmp_path):
     prior = priors.combine(priors.dirichlet_transitions(S, 1), np.zeros((S, 1)))
     learner = brl.Learner(brl.PSRL(prior), horizon=50, data=brl.Transitions([0], [0], [0], [159]))

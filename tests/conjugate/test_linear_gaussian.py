@@ -112,6 +112,7 @@ def test_a_large_hierarchy_has_no_large_dense_part():
     ]
 
 
+@pytest.mark.long
 def test_an_unknown_spread_and_noise_are_all_that_mcmc_moves():
     prior = prior_of(
         lambda: pooled(site("spread", dist.HalfNormal())),

@@ -18,6 +18,7 @@ def shared_row(name):
     return jnp.broadcast_to(numpyro.sample(name, dist.Dirichlet(np.array([2.0, 2.0]))), (2, 1, 2))
 
 
+@pytest.mark.long
 def test_dirichlet_lookalikes():
     """Four in one prior, one for each action, to compile once."""
 

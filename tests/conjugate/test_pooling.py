@@ -58,6 +58,7 @@ def with_rows(concentration):
     return brl.MDP(site("rows", dist.Dirichlet(concentration), 2, 2), np.zeros((2, 2)))
 
 
+@pytest.mark.long
 def test_a_parent_and_its_strength():
     def prior():
         typical = site("typical", dist.Dirichlet(np.array([2.0, 1.0])))
@@ -79,6 +80,7 @@ def test_a_parent_and_its_strength():
 
 
 @pytest.mark.stack
+@pytest.mark.long
 def test_two_levels_and_two_parents_of_one_row():
     def prior():
         overall = site("overall", dist.Dirichlet(np.array([2.0, 2.0])))
@@ -120,6 +122,7 @@ def test_lookalikes_are_not_taken(concentration):
     assert brl.explain(prior)["typical"] == "nuts"
 
 
+@pytest.mark.long
 def test_many_arms_of_which_few_have_data():
     tried = np.arange(0, 3000, 70)
     pulls, wins = 1 + tried % 11, tried % 4 * (tried % 11 > 2)

@@ -130,6 +130,7 @@ assert jax.numpy.ones(1).dtype == "float32" and "arviz" not in sys.modules
 
 @pytest.mark.parametrize("first", ["import numpyro.distributions", "brl.MDP"])
 @pytest.mark.stack
+@pytest.mark.long
 def test_a_factor_works_when_arviz_is_imported_before_numpyro(first):
     program = f"""
 import arviz, bayes_rl as brl

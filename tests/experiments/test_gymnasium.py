@@ -93,6 +93,7 @@ def test_taxi_has_exact_regret_under_its_masks():
     assert result.total_reward[0] >= -100 and 0 < result.total_regret[0] <= 5 * 27.93 + 1e-9
 
 
+@pytest.mark.long
 def test_blackjack_has_rewards_but_no_regret(tmp_path):
     result = brl.run(gym.make("Blackjack-v1"), brl.PSRL(), horizon=5, episodes=30, seeds=2)
     assert "regret  unknown: the environment does not publish" in result.summary()

@@ -127,6 +127,7 @@ def test_each_seed_draws_its_own_truth_from_a_prior():
     np.testing.assert_array_equal(brl.sample_mdp(prior).rewards.loc, result.truths["mean"][0])
 
 
+@pytest.mark.long
 def test_truths_respect_a_factor():
     def prior():
         p = numpyro.sample("p", dist.Uniform())

@@ -12,6 +12,7 @@ import bayes_rl as brl
 COUNTS = np.array([[[50, 0, 10], [3, 9, 4]], [[20, 300, 0], [5, 5, 5]], [[0, 0, 90], [40, 0, 20]]])
 
 
+@pytest.mark.long
 def test_forced_nuts_agrees_with_the_closed_form():
     data = log_of(COUNTS, np.random.default_rng(0).normal(2, 3, COUNTS.sum()))
     posterior = brl.fit(brl.priors.dirichlet_normal_gamma(3, 2), data, method="nuts")
@@ -52,6 +53,7 @@ def test_arviz_on_a_conjugate_posterior():
 
 
 @pytest.mark.stack
+@pytest.mark.long
 def test_arviz_on_an_mcmc_posterior(tmp_path):
     data = log_of(np.round(100 * brl.envs.river_swim().transitions).astype(int))
     inference = brl.fit(model_file("tied_river_swim"), data).to_arviz()
@@ -72,6 +74,7 @@ def test_the_same_seed_gives_the_same_draws_and_chains_differ():
     assert not np.isin(first[0], np.r_[first[1], other[0]]).any()
 
 
+@pytest.mark.long
 def test_a_funnel_warns_of_divergences():
     def prior():
         spread = numpyro.sample("spread", dist.LogNormal(0.0, 4.0))

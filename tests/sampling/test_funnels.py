@@ -18,6 +18,7 @@ def centred(noise):
     return prior
 
 
+@pytest.mark.long
 def test_the_neck_gets_its_due_in_a_run():
     """The data say nothing at this noise, so the draws follow the prior."""
     result = brl.run(
@@ -37,6 +38,7 @@ def test_the_neck_gets_its_due_in_a_run():
     [[1] * 8, [10_000, 0, 0, 1, 1, 3, 0, 0], [10_000] * 8],
     ids=["weak", "mixed", "strong"],
 )
+@pytest.mark.long
 def test_weak_and_strong_data_against_quadrature(counts):
     centres = np.linspace(-0.02, 1, 8)
     posterior = brl.fit(

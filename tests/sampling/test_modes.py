@@ -18,6 +18,7 @@ def squared(centre=0.0):
     return bandit(dist.Normal(jnp.stack([x**2, 3 * x])[None], 0.3))
 
 
+@pytest.mark.long
 def test_no_seed_stays_in_a_mode_that_hides_the_better_arm():
     truth = bandit(dist.Normal(np.array([[4.0, 6.0]]), 0.3))
     result = brl.run(truth, brl.PSRL(squared), horizon=1, episodes=200, seeds=12)

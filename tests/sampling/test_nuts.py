@@ -41,6 +41,7 @@ def moved(move, starts):
     ("step_size", "max_depth", "has_wall"),
     [(0.15, 10, False), (0.9, 10, False), (0.15, 3, False), (0.9, 1, False), (0.3, 10, True)],
 )
+@pytest.mark.long
 def test_exact_draws_stay_exact(step_size, max_depth, has_wall):
     def walled(x):
         return jnp.where(x[1] > 0, potential(x), np.nan) if has_wall else potential(x)
@@ -64,6 +65,7 @@ def test_exact_draws_stay_exact(step_size, max_depth, has_wall):
         assert info.diverged.any()
 
 
+@pytest.mark.long
 def test_trajectories_are_like_numpyros():
     """On a normal target the two rules for turning agree to second order in the step size."""
     scales, step_size = np.array([1.0, 2.0, 5.0]), 0.02

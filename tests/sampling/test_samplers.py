@@ -129,6 +129,7 @@ def test_dirichlet_rows_are_integrated_out_of_a_hierarchy(n):
         assert_moments(samples["rows"][:, :, *pair, 1], mean, sd)
 
 
+@pytest.mark.long
 def test_rows_with_a_repeated_successor_are_integrated_out_too():
     def prior():
         row = numpyro.sample(
@@ -168,6 +169,7 @@ def test_rows_with_a_repeated_successor_are_integrated_out_too():
     ],
     ids=["Beta-Bernoulli", "gamma-Poisson", "normal-gamma"],
 )
+@pytest.mark.long
 def test_reward_sites_are_integrated_out_of_a_hierarchy(rewards, log_marginal):
     def prior():
         return bandit(rewards(numpyro.sample("h", dist.LogNormal(0.0, 0.8))))
@@ -258,6 +260,7 @@ def test_uncertain_successors_start_terminal_state_and_noise_free_rewards():
 
 
 @pytest.mark.stack
+@pytest.mark.long
 def test_sites_inside_numpyros_scan():
     from numpyro.contrib.control_flow import scan
 
@@ -308,6 +311,7 @@ def test_bad_settings(settings):
         brl.SamplerSettings(**settings)
 
 
+@pytest.mark.long
 def test_a_funnel_that_is_not_standardised_warns_and_the_advised_form_matches_quadrature():
     rewards = np.random.default_rng(0).normal(size=(2, 8))
 
