@@ -133,6 +133,6 @@ def test_old_programs_are_let_go(monkeypatch):
     monkeypatch.setattr(compiling, "_calls", type(compiling._calls)())
     doubled, before = compiling.compiled(lambda x: 2 * x), len(compiling._programs)
     for size in range(101, 110):
-        assert doubled(np.ones(size)).sum() == 2 * size
+        assert doubled(np.ones(size)).tolist() == [2] * size
     gc.collect()
     assert len(compiling._programs) - before <= 3
