@@ -1,4 +1,4 @@
-"""Runs the Python in the manual, the examples and the paper. Only `make docs` collects this."""
+"""Runs the manual, the examples, the models and the paper. Only `make docs` collects this."""
 
 import os
 import re
@@ -8,7 +8,9 @@ import sys
 
 import pandas as pd
 import pytest
-from exact import ROOT
+from exact import ROOT, model_file
+
+import bayes_rl as brl
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMMAND = ["-m", "bayes_rl.cli"]
@@ -49,6 +51,14 @@ def test_the_paper_is_reproduced(output_of, tmp_path):
     final = pd.read_csv(tmp_path / "figure_2.csv", index_col=0).loc[100_000]
     assert final["PSRL"] < final["KLUCRL"] < final["UCRL2"]
     assert (tmp_path / "figure_2.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "models").glob("*.py")))
+def test_every_model_is_calibrated(name):
+    """A short version of inference/evidence.py."""
+    prior, env = model_file(name), model_file(name, "environment")()
+    assert (env.n_states, env.n_actions) == brl.sample_mdp(prior).allowed.shape
+    assert brl.calibrate(prior, horizon=20, episodes=4, seeds=40).passed
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if python_in(page)], ids=lambda p: p.name)

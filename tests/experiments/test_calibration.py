@@ -9,15 +9,6 @@ from bayes_rl.experiments import calibration
 from bayes_rl.runner import episodic
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "models").glob("*.py")))
-@pytest.mark.long
-def test_every_model_is_calibrated(name):
-    """A short version of inference/evidence.py."""
-    prior, env = model_file(name), model_file(name, "environment")()
-    assert (env.n_states, env.n_actions) == brl.sample_mdp(prior).allowed.shape
-    assert brl.calibrate(prior, horizon=20, episodes=4, seeds=40).passed
-
-
 @pytest.mark.long
 def test_a_frozen_chain_fails():
     frozen = brl.SamplerSettings(adapt=False)
