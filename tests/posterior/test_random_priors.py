@@ -155,7 +155,7 @@ def simulated_and_exact(seed):
         prior_key, move_key, reward_key = jax.random.split(key, 3)
         rows, rewards = numpyro.handlers.seed(model, prior_key)()
         paid = rewards.sample(reward_key, (N_STEPS,))[steps, state, action]
-        return 1.0 * paid, 1 * jax.random.bernoulli(move_key, rows[state, action, 1])
+        return paid, 1 * jax.random.bernoulli(move_key, rows[state, action, 1])
 
     def height(free, switch, reward, reached):
         values, total = {"switch": switch}, 0.0
@@ -188,7 +188,7 @@ def simulated_and_exact(seed):
         return reward, reached, jax.nn.softmax(jnp.nan_to_num(heights, nan=-jnp.inf)) @ each
 
     reward, reached, exact = map(np.asarray, jax.jit(both)(jax.random.key(seed)))
-    return brl.Transitions(state, action, reward, reached), exact
+    return brl.Transitions(state, action, 1.0 * reward, reached), exact
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("RANDOM_PRIORS", 3))))
