@@ -89,7 +89,7 @@ def start_chains(sampler: Sampler, bits: Array) -> list[Chain]:
     return state.chains
 
 
-@functools.partial(compiled, static_argnums=0, **MANY_SMALL_STEPS)
+@functools.partial(compiled, static_argnums=0, **MANY_SMALL_STEPS)  # type: ignore[call-arg]
 def advance_chains(
     sampler: Sampler, bits: Array, chains: list[Chain], data: Statistics, is_first: Array
 ) -> Any:

@@ -170,7 +170,7 @@ def _is_sound(key: Array, draw: Draw, data: Statistics, argument: None) -> Array
     return draw.is_valid & draw.is_possible
 
 
-@functools.partial(compiled, static_argnums=(0, 1), **NO_FOLDING)
+@functools.partial(compiled, static_argnums=(0, 1), **NO_FOLDING)  # type: ignore[call-arg]
 def _map_draws(
     sampler: Sampler,
     function: DrawFunction,
