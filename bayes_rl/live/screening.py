@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 
 from bayes_rl.agents.bayesian import BayesianAgent
 from bayes_rl.live.memory import Memory, Step
-from bayes_rl.model.likelihood import uses_rewards
+from bayes_rl.model.likelihood import TermKind, uses_rewards
 
 
 def as_index(name: str, value: Any, size: int) -> int:
@@ -69,7 +69,7 @@ class Screen:
             family: Any = model.prior.reward_family
             if family is None:
                 self._checks_each_reward = uses_rewards(model.prior)
-            elif any(term.name in ("reward", "raw reward") for term in model.terms):
+            elif any(term.kind in (TermKind.REWARD, TermKind.RAW_REWARD) for term in model.terms):
                 # A category or a count may have no chance in one cell, and some in the next.
                 self._checks_each_reward = model.prior.has_discrete_rewards
                 is_bounded = family.support is not dist.constraints.real

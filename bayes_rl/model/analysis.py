@@ -18,7 +18,7 @@ from bayes_rl.model import proper_draws
 from bayes_rl.model.blocks import Block, Point, split_into_blocks
 from bayes_rl.model.discrete_entries import DiscreteEntries
 from bayes_rl.model.first_draws import checked_prior_draws
-from bayes_rl.model.likelihood import likelihood_terms, reward_reader, uses_rewards
+from bayes_rl.model.likelihood import TermKind, likelihood_terms, reward_reader, uses_rewards
 from bayes_rl.model.smoothness import why_not_smooth
 from bayes_rl.support.arguments import one_of
 from bayes_rl.support.capacity import require_memory
@@ -231,10 +231,10 @@ class Model:
     @property
     def may_refuse_data(self) -> bool:
         """Whether a step that has its place in the statistics can still be impossible."""
-        rules_out = {"transition", "noise-free reward", "reward", "raw reward", "start"}
+        settled = {TermKind.MARGINAL, TermKind.TERMINAL, TermKind.ALLOWED}
         is_open = self.terminal is not None and not self.terminal.any()
         is_open &= self.allowed is not None and bool(self.allowed.all())
-        return not is_open or any(term.name in rules_out for term in self.terms)
+        return not is_open or any(term.kind not in settled for term in self.terms)
 
     @property
     def site_names(self) -> list[str]:

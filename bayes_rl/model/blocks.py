@@ -12,7 +12,7 @@ from jax import Array
 from bayes_rl.conjugate.pooling import Pool, Served
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.model import coordinates
-from bayes_rl.model.likelihood import Term
+from bayes_rl.model.likelihood import Term, TermKind
 from bayes_rl.tracing.evaluation import Evaluation, Values
 from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
@@ -90,7 +90,7 @@ class Block:
         """
         in_the_mdp = sites_in(self.prior.flows.mdp) & self.methods.keys()
         are_shared = all(math.prod(self.shapes[name]) == 1 for name in in_the_mdp)
-        return are_shared and all(term.name == "marginal" for term in self.terms)
+        return are_shared and all(term.kind is TermKind.MARGINAL for term in self.terms)
 
     def _part(self, point: Point, name: str) -> Array:
         return getattr(point, self.methods[name])[self.places[name]].reshape(self.shapes[name])

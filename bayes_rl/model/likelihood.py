@@ -1,6 +1,7 @@
 """The likelihood of the observed steps, as terms that each name the sites they read."""
 
 from collections.abc import Callable, Iterable
+from enum import Enum, auto
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -31,10 +32,23 @@ from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 _REWARD_TOLERANCE = 1e-6
 
 
+class TermKind(Enum):
+    """What a term of the likelihood scores."""
+
+    MARGINAL = auto()  # the cells of a conjugate part, with its sites integrated out
+    TRANSITION = auto()
+    REWARD = auto()  # by sufficient statistics
+    RAW_REWARD = auto()  # one by one
+    NOISE_FREE_REWARD = auto()
+    START = auto()
+    TERMINAL = auto()
+    ALLOWED = auto()
+
+
 class Term(NamedTuple):
     """Log likelihood by cell. Minus infinity or NaN marks an observation as impossible."""
 
-    name: str
+    kind: TermKind
     sites: set[str]
     cells: Callable[[Evaluation, Any], Array]
     # What `cells` takes for data, made once for all of a chain's steps.
@@ -49,16 +63,19 @@ def likelihood_terms(
     integrated = {site for part in parts for site in part.sites}
     moves = [part for part in parts if part.sets == "transitions"]
     payers = [part for part in parts if part not in moves]
-    terms = [Term("marginal", part.reads(prior), part.log_marginal, part.summary) for part in parts]
+    terms = [
+        Term(TermKind.MARGINAL, part.reads(prior), part.log_marginal, part.summary)
+        for part in parts
+    ]
     if (unowned := _unowned(moves)) is not None:
         terms.append(_transition_term(sites_in(flows.transitions), unowned, successors))
     if (unowned := _unowned(payers)) is not None and uses_rewards(prior):
         terms.append(_reward_term(prior, unowned))
     if flows.initial:
-        terms.append(Term("start", set(flows.initial), _start_cells))
+        terms.append(Term(TermKind.START, set(flows.initial), _start_cells))
     terminal_cells = _uncertain_terminal_cells if flows.terminal else _known_terminal_cells
-    terms.append(Term("terminal", set(flows.terminal), terminal_cells))
-    terms.append(Term("allowed", set(flows.allowed), _allowed_cells))
+    terms.append(Term(TermKind.TERMINAL, set(flows.terminal), terminal_cells))
+    terms.append(Term(TermKind.ALLOWED, set(flows.allowed), _allowed_cells))
     return [term._replace(sites=term.sites - integrated) for term in terms]
 
 
@@ -117,7 +134,7 @@ def _transition_term(sites: set[str], unowned: Any, successors: np.ndarray | Non
             probabilities = merged.reshape(first.shape)
         return _log_probability(data.counts * unowned, probabilities)
 
-    return Term("transition", sites, cells)
+    return Term(TermKind.TRANSITION, sites, cells)
 
 
 def _log_probability(counts: Array, probabilities: Array) -> Array:
@@ -164,8 +181,10 @@ def _reward_term(traced: TracedPrior, unowned: Any) -> Term:
 
     sites = sites_in(traced.flows.mdp.rewards)
     if traced.reward_family is None:
-        return Term("noise-free reward", sites, noise_free)
-    return Term("raw reward", sites, raw) if family is None else Term("reward", sites, summarised)
+        return Term(TermKind.NOISE_FREE_REWARD, sites, noise_free)
+    if family is None:
+        return Term(TermKind.RAW_REWARD, sites, raw)
+    return Term(TermKind.REWARD, sites, summarised)
 
 
 def _ruled_out(mask: Array) -> Array:

@@ -10,6 +10,7 @@ from bayes_rl.core.rewards.cells import family_name
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.model import proper_draws
 from bayes_rl.model.analysis import Model
+from bayes_rl.model.likelihood import TermKind
 from bayes_rl.sampling.sampler import Sampler
 from bayes_rl.support.arguments import first_true
 from bayes_rl.support.compiling import computed_once
@@ -51,7 +52,7 @@ def failure(
     model, data = sampler.model, to_numpy(data)
     if data.stray[0]:
         return stray_error(model, data.stray, labels)
-    terms = [term for term in model.terms if term.name != "marginal"]
+    terms = [term for term in model.terms if term.kind is not TermKind.MARGINAL]
 
     def examine(free: Values, data: Statistics) -> Any:
         draw = sampler.complete(as_key(key_bits(0)), free, data)
@@ -68,7 +69,7 @@ def failure(
     for term, cells in zip(terms, every_cells, strict=True):
         if (index := first_true(~np.isfinite(cells))) is None:
             continue
-        error = _describe(term.name, index, model, (at.mean_rewards, data), labels)
+        error = _describe(term.kind, index, model, (at.mean_rewards, data), labels)
         if term.sites:
             sites = ", ".join(f"'{name}'" for name in sorted(term.sites))
             error.args = (f"No value of {sites} was found that explains all the data. {error}",)
@@ -80,34 +81,34 @@ def failure(
 
 
 def _describe(
-    term: str,
+    kind: TermKind,
     index: tuple[int, ...],
     model: Model,
     evidence: tuple[np.ndarray, Statistics],
     labels: Labels,
 ) -> ValueError:
     expected, data = evidence
-    if term == "transition":
+    if kind is TermKind.TRANSITION:
         next_state = index[2] if data.successors is None else data.successors[index]
         return _impossible_move(labels, index[0], index[1], next_state)
-    if term == "raw reward":
+    if kind is TermKind.RAW_REWARD:
         assert data.raw_rewards is not None
         state, action, *_ = np.unravel_index(data.raw_rewards.cell[index], expected.shape)
         return _impossible_reward(model, labels.pair(state, action), data.raw_rewards.value[index])
-    if term == "reward":
+    if kind is TermKind.REWARD:
         return _impossible_reward(model, labels.pair(*index[:2]), data.reward_mean[index])
-    if term == "noise-free reward":
+    if kind is TermKind.NOISE_FREE_REWARD:
         varied = "varying rewards, on average " if data.reward_squares[index] > 0 else ""
         return ImpossibleDataError(
             f"Taking {labels.pair(*index[:2])} paid {varied}{data.reward_mean[index]:g}, but the "
             f"prior says it always pays {expected[index]:g}. Correct that, or give rewards a "
             "distribution, as in dist.Normal(mean, 0.5)."
         )
-    if term == "allowed":
+    if kind is TermKind.ALLOWED:
         return ImpossibleDataError(
             f"The data take {labels.pair(*index)}, which the prior disallows."
         )
-    if term == "start":
+    if kind is TermKind.START:
         return ImpossibleDataError(
             f"An episode began in {labels.state(*index)}, where the prior has none begin."
         )

@@ -12,6 +12,7 @@ from bayes_rl.core.statistics import Statistics
 from bayes_rl.model import proper_draws
 from bayes_rl.model.analysis import Model
 from bayes_rl.model.blocks import score_terms
+from bayes_rl.model.likelihood import TermKind
 from bayes_rl.sampling.chain import IN_A_RUN, BlockKernel, Chain, Health, Orders, Target
 from bayes_rl.sampling.rescue import RESCUE_TRIES, rescue
 from bayes_rl.sampling.settings import SamplerSettings, checked_settings
@@ -133,7 +134,7 @@ class Sampler:
 
     def admits(self, data: Statistics) -> Array:
         """Whether the data agree with the parts of the prior that no site moves."""
-        terms = [term for term in self.model.terms if not term.sites and term.name != "marginal"]
+        terms = [t for t in self.model.terms if not t.sites and t.kind is not TermKind.MARGINAL]
         conflicts = score_terms(terms, self.model.prior.evaluate_at({}), data).conflicts
         return (conflicts == 0) & (data.stray[0] == 0)
 
