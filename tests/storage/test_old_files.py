@@ -1,9 +1,11 @@
 """The fixtures are never written again: they stand for the files that users have."""
 
 import json
+import pickle
 import shutil
 
 import jax.numpy as jnp
+import live_cases
 import numpy as np
 import pytest
 from exact import ROOT, assert_moments, model_file
@@ -127,3 +129,24 @@ def test_a_users_own_state_is_never_made_afresh():
     other = type("Tally", (Tally,), {"init": lambda *_: {"recent": jnp.zeros(7)}})
     with pytest.raises(ValueError, match="differ in agent/recent"):
         brl.Learner.load(V1 / "learners" / "own_agent.learner", other())
+
+
+@pytest.mark.stack
+def test_a_learner_without_resets_opens_from_a_file_and_from_a_pickle():
+    folder = FIXTURES / "v2" / "live"
+    unpickled, data = pickle.loads((folder / "all.pickle").read_bytes())
+    logged = live_cases.logged()
+    assert (data[:].reward.tolist(), data[:].state_labels) == ([1, -2], logged.state_labels)
+    visits, paid = np.zeros((2, 3, 2))
+    for state, action, reward, *_ in [*live_cases.STEPS * 3, (0, 0, 1), (1, 1, -2)]:
+        visits[state, action] += 1
+        paid[state, action] += reward
+    for learner in (brl.Learner.load(folder / "no_resets.learner", live_cases.AGENT), unpickled):
+        assert learner.policy.tolist() == contents(folder)["policy"]
+        assert learner.state_labels == logged.state_labels
+        seen = learner._player.statistics()
+        assert seen.visits.tolist() == visits.tolist()
+        assert seen.reward_mean * visits == pytest.approx(paid)
+        assert (seen.counts[1, 0].sum(), seen.endings[1, 1, 2]) == (0, 3)
+    result = brl.Result.load(folder / "no_resets.result")
+    assert result.regret.tolist() == contents(folder)["regret"]
