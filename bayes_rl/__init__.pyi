@@ -19,7 +19,7 @@ from .agents.psrl import PSRL as PSRL
 from .core.mdp import MDP as MDP
 from .core.mdp import SparseTransitions as SparseTransitions
 from .core.statistics import Statistics as Statistics
-from .core.statistics import Steps as Steps
+from .core.steps import Steps as Steps
 from .core.transitions import Transitions as Transitions
 from .decisions.recommendation import Recommendation as Recommendation
 from .experiments.calibration import Calibration as Calibration

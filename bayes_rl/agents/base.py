@@ -8,7 +8,8 @@ import jax
 from jax import Array
 
 from bayes_rl.agents.schedules import Schedule
-from bayes_rl.core.statistics import Statistics, Steps, Termination
+from bayes_rl.core.statistics import Statistics, Termination
+from bayes_rl.core.steps import Steps
 from bayes_rl.sampling.chain import Health
 from bayes_rl.sampling.sampler import Draw
 from bayes_rl.support.phrases import kind_of

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from bayes_rl.core.statistics import FREE_SLOT, NO_STATE, Layout, Statistics
+from bayes_rl.core.statistics import FREE_SLOT, Layout, Statistics
+from bayes_rl.core.steps import NO_STATE
 from bayes_rl.core.transitions import Transitions
 
 

@@ -10,25 +10,10 @@ import numpy as np
 from jax import Array
 
 from bayes_rl.core.rewards.families import feature
+from bayes_rl.core.steps import NO_STATE, Steps
 
 Termination = Literal["never", "by_state", "by_step"]
 FREE_SLOT = -1
-NO_STATE = -1  # after a step that terminated, and did not say where
-
-
-class Steps(NamedTuple):
-    """A batch of steps, each field `[step]`. Entries where `taken` is false are padding.
-
-    In live use, `next_state` is -1 after a step that terminated without one.
-    """
-
-    state: Any
-    action: Any
-    reward: Any
-    next_state: Any
-    terminated: Any
-    first: Any
-    taken: Any
 
 
 class RawRewards(NamedTuple):

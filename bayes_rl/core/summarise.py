@@ -1,7 +1,5 @@
 """Logged steps to the statistics that a model reads."""
 
-import functools
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,12 +8,12 @@ from bayes_rl.core.slots import with_slots_for
 from bayes_rl.core.statistics import (
     Layout,
     Statistics,
-    Steps,
     Termination,
     add_steps,
     empty_statistics,
     with_raw_capacity,
 )
+from bayes_rl.core.steps import batches
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.compiling import compiled
@@ -48,18 +46,3 @@ def summarise(layout: Layout, data: Transitions) -> Statistics:
     if data.terminated is None:
         statistics = statistics._replace(arrivals=None)
     return to_numpy(statistics)
-
-
-def batches(data: Transitions, size: int) -> Iterator[Steps]:
-    return (_padded(data, slice(start, start + size), size) for start in range(0, len(data), size))
-
-
-def _padded(data: Transitions, rows: slice, size: int) -> Steps:
-    n_rows = len(data.state[rows])
-    pad = functools.partial(np.pad, pad_width=(0, size - n_rows))
-    flags = (
-        np.zeros(n_rows, bool) if f is None else f[rows] for f in (data.terminated, data.first)
-    )
-    reward = np.full(n_rows, np.nan) if data.reward is None else data.reward[rows]
-    columns = data.state[rows], data.action[rows], reward, data.next_state[rows], *flags
-    return Steps._make([*map(pad, columns), np.arange(size) < n_rows])

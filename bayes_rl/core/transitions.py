@@ -1,84 +1,45 @@
 """Logged steps."""
 
-import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from bayes_rl.core.mdp_fields import as_array
+from bayes_rl.core.reading import Reading
+from bayes_rl.core.steps import BLANKS, Steps
 from bayes_rl.support.arguments import first_true, place, whole_number
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.phrases import counted, first_few, kind_of
 
 
-@dataclass(frozen=True)
-class Reading:
-    """How `read_transitions` understood a log. As text, it is safe to print in a terminal."""
+class Transitions(Steps):
+    """Logged steps, as arrays of equal length, with the labels of their indices.
 
-    alphabetical: tuple[str, ...] = ()  # "state", "action": in an order that nobody chose
-    layout: str | None = None  # None for steps that were given as arrays
-    meaning: str = ""  # of the layout, in words
-    columns: dict[str, tuple[str, ...]] = field(default_factory=dict)  # names, by role
-    ignored: tuple[str, ...] = ()
-    last_row: str = "state"
-    n_unused: int = 0  # rows whose action and reward belong to no step
-
-    def __str__(self) -> str:
-        if self.layout is None:
-            return "The steps were given as arrays."
-        taken = []
-        for role in dict.fromkeys(["state", "action", "reward", *self.columns]):
-            words = role.replace("_", " ")
-            first, *others = self._quoted(self.columns.get(role, ()), 4) or [""]
-            taken += [f"{words} = {first}" if first else f"no {words}"]
-            taken += [f"+ {name}" for name in others]
-        lines = [f"Layout:  {self.layout} ({self.meaning})"]
-        if self.last_row == "ends":
-            lines.append("         An episode's last row ends it.")
-        lines += self._wrapped("Columns:", taken)
-        lines += self._wrapped("Ignored:", self._quoted(self.ignored, 8) or ["none"])
-        if self.n_unused:
-            lines.append(f"Unused:  the action and reward of {counted(self.n_unused, 'row')}")
-        return "\n".join(lines)
-
-    @classmethod
-    def _quoted(cls, names: Sequence[str], most: int) -> list[str]:
-        shown = []
-        for name in names[:most]:
-            kept = name[:40]
-            while cls._width(repr(kept)) > 40:  # repr escapes whatever is not printable
-                kept = kept[:-1]
-            shown.append(repr(kept) + "..." * (kept != name))
-        return shown + [f"{len(names) - most:,} more"] * (len(names) > most)
-
-    @classmethod
-    def _wrapped(cls, title: str, items: Sequence[str]) -> list[str]:
-        lines = [f"{title} {items[0]}"]
-        for item in items[1:]:
-            lines[-1] += "" if item.startswith("+") else ","
-            if cls._width(f"{lines[-1]} {item},") > 80:
-                lines.append(" " * len(title))
-            lines[-1] += f" {item}"
-        return lines
-
-    @staticmethod
-    def _width(text: str) -> int:
-        return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in text)
-
-
-class Transitions:
-    """Logged steps, as arrays of equal length.
+    Each argument is also an attribute. Those that a log does not have are None.
 
     Args:
         state, action, next_state: indices from 0.
         reward: numbers, or None for a log without rewards.
         terminated: whether the step ended its episode by reaching an end. A time limit is not
-            termination. None if the log does not say.
-        first: whether the step began an episode. Only a prior with an uncertain `initial` uses it.
-        state_labels, action_labels: a name for each index, for tables, plots and ArviZ.
+            termination.
+        first: whether the step began an episode. Default: wherever `step` is 0.
+        unit: the index of the person, machine or shop that took the step.
+        episode: an index that the steps of one episode share, and no others.
+        step: the step's place in its episode, from 0.
+        probability: the chance that the logged action had of being taken.
+        state_labels, action_labels, unit_labels: a name for each index, for tables, plots and
+            ArviZ.
+
+    Raises:
+        ValueError: if a column has the wrong length, or a value that it cannot have.
+
+    Example:
+        >>> Transitions([0, 1], [1, 0], [0.0, 2.5], [1, 0], step=[0, 1], probability=[0.5, 0.8])
+        Transitions(2 steps, 2 states, 2 actions)
     """
+
+    unit_labels: list[Any] | None = None
 
     def __init__(
         self,
@@ -91,48 +52,70 @@ class Transitions:
         first: Any = None,
         state_labels: Sequence[Any] | None = None,
         action_labels: Sequence[Any] | None = None,
+        unit: Any = None,
+        unit_labels: Sequence[Any] | None = None,
+        episode: Any = None,
+        step: Any = None,
+        probability: Any = None,
     ) -> None:
         self.state = _indices("state", state)
         self.action = _indices("action", action)
         self.next_state = _indices("next_state", next_state)
-        self.reward = None if reward is None else as_array("reward", np.asarray(reward), float)
-        self.terminated = _flags("terminated", terminated)
-        self.first = _flags("first", first)
+        self.reward = _optional("reward", reward, float)
+        self.terminated = _optional("terminated", terminated, bool)
+        self.first = _optional("first", first, bool)
+        self.unit = None if unit is None else _indices("unit", unit)
+        self.episode = None if episode is None else _indices("episode", episode)
+        self.step = None if step is None else _indices("step", step)
+        self.probability = _optional("probability", probability, float)
         self.state_labels = _labels("state_labels", state_labels)
         self.action_labels = _labels("action_labels", action_labels)
+        self.unit_labels = _labels("unit_labels", unit_labels)
         self.reading = Reading()
         self._check_columns()
+        if first is None and step is not None:
+            self.first = self.step == 0
         check_fits(self, self.n_states, self.n_actions, "the labels cover")
 
     def _check_columns(self) -> None:
-        for name in ("state", "action", "reward", "next_state", "terminated", "first"):
-            column = getattr(self, name)
+        for name, column in self._columns().items():
             if column is not None and column.shape != (self.state.size,):
                 raise ValueError(
                     f"{name} has shape {list(column.shape)}, but must be flat, with one entry for "
                     f"each of the {self.state.size} steps."
                 )
-        if self.reward is not None and (at := first_true(~np.isfinite(self.reward))) is not None:
-            raise ValueError(f"{place('reward', at)} is {self.reward[at]}; it must be finite.")
+        if self.reward is not None:
+            self._require("reward", np.isfinite(self.reward), "be finite")
+        if (chance := self.probability) is not None:
+            self._require("probability", (chance > 0) & (chance <= 1 + 1e-6), "be in (0, 1]")
+        if self.step is not None and self.first is not None:
+            self._require("first", self.first == (self.step == 0), "be true just where step is 0")
+        if self.unit_labels is not None:
+            if self.unit is None:
+                raise ValueError("unit_labels needs unit, the index of each step's unit.")
+            n_units = len(self.unit_labels)
+            self._require("unit", self.unit < n_units, f"be below the {n_units} of unit_labels")
+
+    def _require(self, name: str, holds: np.ndarray, rule: str) -> None:
+        if (at := first_true(~holds)) is not None:
+            raise ValueError(f"{place(name, at)} is {getattr(self, name)[at]}; it must {rule}.")
+
+    def _columns(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in BLANKS}
 
     def __len__(self) -> int:
         return len(self.state)
 
+    def __iter__(self) -> NoReturn:
+        raise TypeError("Transitions holds columns. Loop over one, such as data.state.")
+
     def __getitem__(self, rows: Any) -> "Transitions":
         """The steps chosen by a slice, a mask or an array of positions."""
-        reward, terminated, first = (
-            None if column is None else column[rows]
-            for column in (self.reward, self.terminated, self.first)
-        )
         chosen = Transitions(
-            self.state[rows],
-            self.action[rows],
-            reward,
-            self.next_state[rows],
-            terminated,
-            first=first,
+            **{name: None if c is None else c[rows] for name, c in self._columns().items()},
             state_labels=self.state_labels,
             action_labels=self.action_labels,
+            unit_labels=self.unit_labels,
         )
         chosen.reading = self.reading
         return chosen
@@ -209,8 +192,8 @@ def _indices(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def _flags(name: str, values: Any) -> np.ndarray | None:
-    return None if values is None else as_array(name, np.asarray(values), bool)
+def _optional(name: str, values: Any, kind: type) -> np.ndarray | None:
+    return None if values is None else as_array(name, np.asarray(values), kind)
 
 
 def _labels(name: str, labels: Sequence[Any] | None) -> list[Any] | None:

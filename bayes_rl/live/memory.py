@@ -26,12 +26,12 @@ from bayes_rl.core.experience import Experience, statistics_of, widest_row
 from bayes_rl.core.labels import Labels
 from bayes_rl.core.statistics import (
     Statistics,
-    Steps,
     add_steps,
     empty_statistics,
     with_raw_capacity,
 )
-from bayes_rl.core.summarise import batches, summarise
+from bayes_rl.core.steps import Steps, batches, filled
+from bayes_rl.core.summarise import summarise
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.compiling import compiled
@@ -228,7 +228,9 @@ def _learning(program: Program, allowed: Array, knowledge: Knowledge, batch: Arr
     agent, task, batch = program.agent.agent, program.task(allowed), batch[:-1]
     taken = batch[:, 0] >= 0
     state, action, next_state = (jnp.where(taken, batch[:, i], 0).astype(int) for i in (0, 1, 3))
-    steps = Steps(state, action, batch[:, 2], next_state, batch[:, 4] > 0, batch[:, 5] > 0, taken)
+    steps = filled(
+        Steps(state, action, batch[:, 2], next_state, batch[:, 4] > 0, batch[:, 5] > 0, taken)
+    )
     return Knowledge(
         add_steps(layout_of(agent, task), knowledge.statistics, steps),
         agent.update(task, knowledge.agent_state, steps),

@@ -8,7 +8,8 @@ import numpy as np
 
 from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.bayesian import BayesianAgent
-from bayes_rl.core.statistics import NO_STATE, Statistics
+from bayes_rl.core.statistics import Statistics
+from bayes_rl.core.steps import NO_STATE
 from bayes_rl.live.memory import Memory, Step
 from bayes_rl.live.screening import Screen
 from bayes_rl.posterior.fitting import sample_posterior

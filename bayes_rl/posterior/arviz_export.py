@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_rl.core.labels import Labels, label_text
-from bayes_rl.core.statistics import Steps
+from bayes_rl.core.steps import Steps
 from bayes_rl.decisions import optima
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.posterior.predictive import replicate, step_log_likelihood

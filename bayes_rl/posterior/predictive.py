@@ -6,7 +6,8 @@ from jax import Array
 
 from bayes_rl.core.mdp import probabilities_of, successors_of
 from bayes_rl.core.rewards.cells import is_noisy, reward_cell, reward_log_prob, sample_rewards
-from bayes_rl.core.statistics import Statistics, Steps
+from bayes_rl.core.statistics import Statistics
+from bayes_rl.core.steps import Steps
 from bayes_rl.sampling.sampler import Draw
 
 

@@ -5,6 +5,7 @@ and the next stretch plans again.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -82,7 +83,8 @@ def run_stretch(
     n_visits = jnp.tril(watched[:, None] == pair).sum(-1)
     ends = (n_visits >= place.budget.visits.ravel()[watched]) | (number >= place.budget.steps)
     n_taken = jnp.minimum(jnp.where(ends.any(), ends.argmax() + 1, STRETCH), n_left)
-    steps = steps._replace(taken=number <= n_taken, first=place.n_steps + number == 1)
+    step = place.n_steps + steps.step
+    steps = replace(steps, taken=number <= n_taken, first=step == 0, step=step)
 
     learned = learn(agent, task, Progress(progress.statistics, state, sound), steps)
     new_visits = learned.statistics.visits - progress.statistics.visits

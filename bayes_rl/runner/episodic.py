@@ -9,7 +9,8 @@ from jax import Array
 
 from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.driving import decide, is_sound, layout_of, observations
-from bayes_rl.core.statistics import Statistics, Steps, add_steps
+from bayes_rl.core.statistics import Statistics, add_steps
+from bayes_rl.core.steps import Steps
 from bayes_rl.planning.finite import finite_action_values, finite_policy_values
 from bayes_rl.runner.world import World, roll_out
 

@@ -16,7 +16,7 @@ from bayes_rl.core.mdp import (
 )
 from bayes_rl.core.rewards.cells import reward_cell, sample_rewards
 from bayes_rl.core.slots import rounded_up
-from bayes_rl.core.statistics import Steps
+from bayes_rl.core.steps import Steps, filled
 from bayes_rl.planning.tables import Tables, tables_of
 
 # Below this many states, dense rows are faster than looking successors up.
@@ -88,4 +88,5 @@ def roll_out(
     cell = reward_cell(mdp.rewards, states, actions, next_states)
     taken = ~mdp.terminal[states]
     rewards = jnp.where(taken, sample_rewards(reward_key, mdp.rewards, cell), 0.0)
-    return Steps(states, actions, rewards, next_states, mdp.terminal[next_states], is_first, taken)
+    ends, number = mdp.terminal[next_states], np.arange(len(policy))
+    return filled(Steps(states, actions, rewards, next_states, ends, is_first, taken, step=number))

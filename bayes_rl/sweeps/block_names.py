@@ -20,7 +20,8 @@ from bayes_rl.agents.bayesian import BayesianAgent
 from bayes_rl.agents.driving import budget_of, decide, first_state, layout_of
 from bayes_rl.core.mdp import MDP, with_frozen_rewards
 from bayes_rl.core.rewards.distributions import in_fixed_order
-from bayes_rl.core.statistics import Steps, empty_statistics
+from bayes_rl.core.statistics import empty_statistics
+from bayes_rl.core.steps import Steps
 from bayes_rl.experiments.run import is_gymnasium
 from bayes_rl.model.analysis import analyse
 from bayes_rl.support.generator import as_key

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 import bayes_rl as brl
 from bayes_rl.core.experience import experience_in, statistics_of
-from bayes_rl.core.statistics import Layout, Steps, add_steps, empty_statistics
+from bayes_rl.core.statistics import Layout, add_steps, empty_statistics
+from bayes_rl.core.steps import Steps
 from bayes_rl.core.summarise import summarise
 from bayes_rl.support.compiling import compiled
 

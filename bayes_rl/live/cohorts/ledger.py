@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rl.core.statistics import NO_STATE
+from bayes_rl.core.steps import NO_STATE
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.live.cohorts.vocabulary import Vocabulary
 from bayes_rl.live.memory import Step

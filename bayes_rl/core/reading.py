@@ -1,0 +1,62 @@
+"""How a log was understood."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from bayes_rl.support.phrases import counted
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How `read_transitions` understood a log. As text, it is safe to print in a terminal."""
+
+    alphabetical: tuple[str, ...] = ()  # "state", "action": in an order that nobody chose
+    layout: str | None = None  # None for steps that were given as arrays
+    meaning: str = ""  # of the layout, in words
+    columns: dict[str, tuple[str, ...]] = field(default_factory=dict)  # names, by role
+    ignored: tuple[str, ...] = ()
+    last_row: str = "state"
+    n_unused: int = 0  # rows whose action and reward belong to no step
+
+    def __str__(self) -> str:
+        if self.layout is None:
+            return "The steps were given as arrays."
+        taken = []
+        for role in dict.fromkeys(["state", "action", "reward", *self.columns]):
+            words = role.replace("_", " ")
+            first, *others = self._quoted(self.columns.get(role, ()), 4) or [""]
+            taken += [f"{words} = {first}" if first else f"no {words}"]
+            taken += [f"+ {name}" for name in others]
+        lines = [f"Layout:  {self.layout} ({self.meaning})"]
+        if self.last_row == "ends":
+            lines.append("         An episode's last row ends it.")
+        lines += self._wrapped("Columns:", taken)
+        lines += self._wrapped("Ignored:", self._quoted(self.ignored, 8) or ["none"])
+        if self.n_unused:
+            lines.append(f"Unused:  the action and reward of {counted(self.n_unused, 'row')}")
+        return "\n".join(lines)
+
+    @classmethod
+    def _quoted(cls, names: Sequence[str], most: int) -> list[str]:
+        shown = []
+        for name in names[:most]:
+            kept = name[:40]
+            while cls._width(repr(kept)) > 40:  # repr escapes whatever is not printable
+                kept = kept[:-1]
+            shown.append(repr(kept) + "..." * (kept != name))
+        return shown + [f"{len(names) - most:,} more"] * (len(names) > most)
+
+    @classmethod
+    def _wrapped(cls, title: str, items: Sequence[str]) -> list[str]:
+        lines = [f"{title} {items[0]}"]
+        for item in items[1:]:
+            lines[-1] += "" if item.startswith("+") else ","
+            if cls._width(f"{lines[-1]} {item},") > 80:
+                lines.append(" " * len(title))
+            lines[-1] += f" {item}"
+        return lines
+
+    @staticmethod
+    def _width(text: str) -> int:
+        return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in text)

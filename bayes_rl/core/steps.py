@@ -1,0 +1,119 @@
+"""The one record of a step: in a log, a store, a learner, and compiled code."""
+
+import dataclasses
+import itertools
+import math
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+NO_STATE = -1  # after a step that terminated, and did not say where
+UNKNOWN = -1  # of a unit, an episode or a place in it
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(eq=False)
+class Steps:
+    """A batch of steps, with an array `[step]` in each field; or one step, with a number in each.
+
+    An agent's `update` is given these. Unpacking one gives its first seven fields.
+
+    Attributes:
+        state, action, next_state: indices from 0. In live use, `next_state` is -1 after a step
+            that terminated without one.
+        reward: NaN if it was not logged.
+        terminated, first: whether the step reached an end, and whether it began its episode.
+        taken: false for padding, which is to be ignored.
+        unit, episode: indices of who took the step and of its episode, or -1 if not known.
+        step: its place in the episode from 0, or -1 if not known.
+        probability: the chance that the action had, or NaN if not known.
+    """
+
+    state: Any
+    action: Any
+    reward: Any
+    next_state: Any
+    terminated: Any = None
+    first: Any = None
+    taken: Any = None
+    unit: Any = None
+    episode: Any = None
+    step: Any = None
+    probability: Any = None
+
+    # Users' agents may treat it as a named tuple of these.
+    _fields = ("state", "action", "reward", "next_state", "terminated", "first", "taken")
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._asdict().values())
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def __getitem__(self, index: Any) -> Any:
+        return tuple(self)[index]
+
+    def _asdict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._fields}
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+
+# Each field but `taken`, with what stands for it where it is not known. Its type is the field's.
+BLANKS: dict[str, Any] = {
+    **{"state": UNKNOWN, "action": UNKNOWN, "reward": math.nan, "next_state": NO_STATE},
+    **{"terminated": False, "first": False},
+    **{"unit": UNKNOWN, "episode": UNKNOWN, "step": UNKNOWN, "probability": math.nan},
+}
+_values_of = operator.attrgetter(*BLANKS)
+
+
+def filled(steps: Steps) -> Steps:
+    """A batch with an array in every field, as agents are given it."""
+    shape = jnp.shape(steps.state)
+    blanks = (BLANKS | {"taken": True}).items()
+    absent = {name: np.full(shape, blank) for name, blank in blanks if getattr(steps, name) is None}
+    return Steps(**{name: getattr(steps, name) for name, _ in blanks} | absent)
+
+
+def batches(steps: Steps, size: int) -> Iterator[Steps]:
+    """In batches of one size, the last of them padded."""
+    for start in range(0, len(steps.state), size):
+        n_taken = min(size, len(steps.state) - start)
+        columns = {
+            name: np.pad(column[start : start + size], (0, size - n_taken))
+            for name in BLANKS
+            if (column := getattr(steps, name)) is not None
+        }
+        yield filled(Steps(**columns, taken=np.arange(size) < n_taken))
+
+
+def packed(singles: Sequence[Steps], n_rows: int) -> np.ndarray:
+    """Single steps as the rows of one array, which crosses into JAX far faster than many."""
+    rows = np.full((n_rows, len(BLANKS)), -1.0)
+    values = itertools.chain.from_iterable(map(_values_of, singles))
+    rows.ravel()[: len(singles) * len(BLANKS)] = np.fromiter(values, float)
+    return rows
+
+
+def unpacked(rows: Any) -> Steps:
+    """The batch that `packed` made, in compiled code or outside it."""
+    taken = rows[:, 0] >= 0
+    return Steps(
+        taken=taken,
+        **{
+            name: (rows[:, i] * taken).astype(type(blank))
+            for i, (name, blank) in enumerate(BLANKS.items())
+        },
+    )
+
+
+def singles_of(batch: Steps) -> list[Steps]:
+    """Each step of a batch that has no padding."""
+    columns = zip(*(column.tolist() for column in _values_of(filled(batch))), strict=True)
+    return [Steps(taken=True, **dict(zip(BLANKS, row, strict=True))) for row in columns]
