@@ -73,6 +73,24 @@ BLANKS: dict[str, Any] = {
 _values_of = operator.attrgetter(*BLANKS)
 
 
+def single(
+    state: int,
+    action: int,
+    reward: float,
+    next_state: int,
+    terminated: bool,
+    step: int = UNKNOWN,
+    unit: int = UNKNOWN,
+    episode: int = UNKNOWN,
+    probability: float = math.nan,
+) -> Steps:
+    """One step, with a number in every field."""
+    first = step == 0
+    return Steps(
+        state, action, reward, next_state, terminated, first, True, unit, episode, step, probability
+    )
+
+
 def filled(steps: Steps) -> Steps:
     """A batch with an array in every field, as agents are given it."""
     shape = jnp.shape(steps.state)

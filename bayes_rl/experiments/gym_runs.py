@@ -53,7 +53,7 @@ class GymRuns:
 
     @property
     def layout(self) -> Layout:
-        return self._runs[0][0].memory.layout
+        return self._runs[0][0].layout
 
     def rounds(self, until: int) -> Iterator[int]:
         request = self.request

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from bayes_rl.core.steps import UNKNOWN
 from bayes_rl.live.choosing import best_among
-from bayes_rl.live.memory import Planned
+from bayes_rl.live.knowledge import Planned
 from bayes_rl.storage.records import EpisodeRecord
 
 
@@ -14,6 +15,7 @@ class Episode:
         self.horizon, self._ends_on_return = horizon, ends_on_return
         self.is_due = self.is_first = True
         self.row = 0  # of the policy: the step of the episode, or always 0 without resets
+        self.step = 0  # since the last reset
         self.length = self.steps_left = 0
         self.shortfall = 0.0  # promised less received, so far
         self.tie_seed: list[int] = []
@@ -57,6 +59,7 @@ class Episode:
             if self._ends_on_return:
                 state, action = reached, self.policy.item(0, reached)
             self.is_due = self.steps_left <= 0 or self.visits_left.item(state, action) <= 0
+        self.step = 0 if has_ended else self.step + (self.step != UNKNOWN)
         self.is_first, self.is_due = has_ended, self.is_due or has_ended
         if self.horizon is not None and not has_ended:
             return 0.0
@@ -64,14 +67,14 @@ class Episode:
         return settled
 
     def saved(self) -> EpisodeRecord:
-        place = self.is_due, self.is_first, self.row, self.length, self.steps_left
+        place = self.is_due, self.is_first, self.row, self.step, self.length, self.steps_left
         values = None if self.policy is None else self.action_values
         plan = self.policy, values, self.promised, self.visits_left
         return EpisodeRecord(*place, self.shortfall, self.tie_seed, *plan)
 
     def restore(self, saved: EpisodeRecord) -> None:
         self.is_due, self.is_first, self.row = saved.is_due, saved.is_first, saved.row
-        self.length, self.steps_left = saved.length, saved.steps_left
+        self.step, self.length, self.steps_left = saved.step, saved.length, saved.steps_left
         self.shortfall, self.tie_seed = saved.shortfall, saved.tie_seed
         self.policy, self._action_values = saved.policy, saved.action_values
         self.promised, self.visits_left = saved.promised, saved.visits_left

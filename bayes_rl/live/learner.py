@@ -66,11 +66,11 @@ class Learner:
     @property
     def state_labels(self) -> list[Any]:
         """The label of each index, from the log that it started from. They are saved with it."""
-        return list(self._player.memory.labels.states or range(self.n_states))
+        return list(self._player.labels.states or range(self.n_states))
 
     @property
     def action_labels(self) -> list[Any]:
-        return list(self._player.memory.labels.actions or range(self.n_actions))
+        return list(self._player.labels.actions or range(self.n_actions))
 
     @property
     def n_steps(self) -> int:

@@ -1,115 +1,159 @@
-"""What a learner has seen, and the compiled calls that turn it into plans."""
+"""What a learner has seen. Only `Student` holds one, and only its own methods change it."""
 
 import copy
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.bayesian import BayesianAgent
-from bayes_rl.agents.driving import (
-    Static,
-    budget_of,
-    decide,
-    failure_of,
-    first_state,
-    is_sound,
-    layout_of,
-    observations,
-)
+from bayes_rl.agents.driving import Static, failure_of, layout_of
 from bayes_rl.core import slots
-from bayes_rl.core.experience import Experience, statistics_of, widest_row
+from bayes_rl.core.experience import experience_in, statistics_of, widest_row
 from bayes_rl.core.labels import Labels
-from bayes_rl.core.statistics import (
-    Statistics,
-    add_steps,
-    empty_statistics,
-    with_raw_capacity,
-)
-from bayes_rl.core.steps import Steps, batches, filled
+from bayes_rl.core.statistics import Layout, Statistics, empty_statistics, with_raw_capacity
+from bayes_rl.core.steps import Steps, batches, packed, singles_of, unpacked
 from bayes_rl.core.summarise import summarise
 from bayes_rl.core.transitions import Transitions
+from bayes_rl.live.knowledge import (
+    Knowledge,
+    Planned,
+    Program,
+    Snapshot,
+    after_batch,
+    initial_state,
+    is_possible,
+    plan_after_batch,
+)
+from bayes_rl.storage import trees
+from bayes_rl.storage.records import MemoryRecord
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.compiling import compiled
-from bayes_rl.support.generator import as_key
-from bayes_rl.support.runtime import keep_on_calling_thread, to_numpy
+from bayes_rl.support.runtime import to_numpy
 
-# State, action, reward, next state, terminated, first.
-Step = tuple[int, int, float, int, bool, bool]
-
-UNCONVERGED = "Planning stopped at its limit of iterations. Give the agent a discount."
 _LARGEST_BATCH = 256
+# So that memory stays flat through an episode of any length.
+_MOST_PENDING = 4096
 _FIRST_SLOTS = 4
 _FIRST_RAW_CAPACITY = 2048
 
 
-class Knowledge(NamedTuple):
-    statistics: Statistics
-    agent_state: Any
-
-
-class Program(NamedTuple):
-    agent: Static
-    horizon: int | None
-    most_successors: int
-    record: tuple[str, ...]
-
-    def task(self, allowed: Any) -> Task:
-        return Task(allowed, self.horizon, "by_step", self.most_successors)
-
-
-class Planned(NamedTuple):
-    policy: Any  # [H, S]
-    action_values: Any  # [H, S, A]
-    promised: Any
-    budget: Any
-    observations: Any
-
-
 class Memory:
-    """Steps wait in `pending`, a plain list, until a plan needs them.
+    """Steps wait in a plain list until a plan needs them.
 
-    Attributes:
-        allowed: bool `[S, A]`, the actions that plans may count on.
+    Args:
+        is_shared: by many units, whose steps are learned many at a time however short episodes are.
     """
 
-    def __init__(self, agent: Agent, task: Task, bits: np.ndarray, record: tuple[str, ...]) -> None:
-        self.agent, self.allowed, self.bits = agent, task.allowed, bits
-        self.program = Program(Static(agent), task.horizon, _FIRST_SLOTS, record)
+    def __init__(
+        self, agent: Agent, task: Task, bits: np.ndarray, record: tuple[str, ...], is_shared: bool
+    ) -> None:
+        self._agent, self._allowed, self._bits = agent, task.allowed, bits
+        self._program = Program(Static(agent), task.horizon, _FIRST_SLOTS, record)
         self._lay_out(_FIRST_SLOTS)
-        state = _start(self.program, self.allowed, bits)
-        self.knowledge = Knowledge(
-            empty_statistics(self.layout, _FIRST_RAW_CAPACITY), to_numpy(state)
-        )
-        self.labels = Labels()
+        state = to_numpy(initial_state(self._program, self._allowed, bits))
+        self._knowledge = Knowledge(empty_statistics(self._layout, _FIRST_RAW_CAPACITY), state)
+        self._labels = Labels()
+        self._has_mask = np.zeros(task.n_states, bool)
         self._on_device: tuple[Any, Any] = None, None
-        self.pending: list[Step] = []
-        self.n_steps = 0  # those in `knowledge`
-        self.batch_size = min(task.horizon or 64, _LARGEST_BATCH)
+        self._pending: list[Steps] = []
+        self._n_steps = 0  # those in `_knowledge`
+        self._batch_size = _LARGEST_BATCH if is_shared else min(task.horizon or 64, _LARGEST_BATCH)
+        self._most_pending = _LARGEST_BATCH if is_shared else _MOST_PENDING
         self._moves: dict[tuple[int, int], set[int]] = {}
 
-    def _lay_out(self, most_successors: int) -> None:
-        program = self.program._replace(most_successors=most_successors)
-        layout = layout_of(self.agent, program.task(self.allowed))
-        n_bytes = 16 * layout.n_bytes + 24 * (program.horizon or 1) * self.allowed.size
-        if layout.open_slots and isinstance(self.agent, BayesianAgent):
-            # A sparse draw has far more atoms a pair than the statistics have slots.
-            sparse = self.agent.sampler.model.sparse
-            n_bytes += 64 * (sparse.n_atoms if sparse else 0) * self.allowed.size
-        require_memory(n_bytes, "This learner", "Use fewer states, or a shorter horizon.")
-        self.program, self.layout = program, layout
+    @property
+    def allowed(self) -> np.ndarray:
+        """Bool `[S, A]`, the actions that plans may count on. A change makes a new array."""
+        return self._allowed
 
-    def restore(self, seen: Experience, agent_state: Any, most_successors: int) -> None:
-        self._lay_out(max(most_successors, slots.rounded_up(widest_row(seen))))
-        self._know(Knowledge(statistics_of(seen, self.layout, _FIRST_RAW_CAPACITY), agent_state))
+    @property
+    def bits(self) -> np.ndarray:
+        return self._bits
+
+    @property
+    def labels(self) -> Labels:
+        return self._labels
+
+    @property
+    def layout(self) -> Layout:
+        return self._layout
+
+    @property
+    def n_steps(self) -> int:
+        return self._n_steps + len(self._pending)
+
+    @property
+    def agent_state(self) -> Any:
+        return self._knowledge.agent_state
+
+    def fixed_parts(self) -> tuple[Any, ...]:
+        """Those that a copy may share."""
+        return self._program, self._layout
+
+    def label(self, labels: Labels) -> None:
+        self._labels = labels
+
+    def keep_agent_state(self, state: Any) -> None:
+        self._knowledge = self._knowledge._replace(agent_state=state)
+
+    def note_offer(self, state: int, given: np.ndarray) -> bool:
+        """Plans count on every action that a state has been offered. Says if they gain one."""
+        before = self._allowed[state]
+        offered = given | (before & self._has_mask[state])
+        if not np.array_equal(offered, before):
+            self._allowed = self._allowed.copy()  # JAX may still be reading the old array
+            self._allowed[state] = offered
+        self._has_mask[state] = True
+        return bool((given & ~before).any())
+
+    def add(self, step: Steps) -> None:
+        self._pending.append(step)
+        if len(self._pending) >= self._most_pending:
+            self._flush()
+
+    def snapshot(self) -> Snapshot:
+        self._flush()
+        return Snapshot(
+            self._program, self._allowed, self._knowledge, self._bits, self._labels, self._n_steps
+        )
+
+    def _lay_out(self, most_successors: int) -> None:
+        program = self._program._replace(most_successors=most_successors)
+        layout = layout_of(self._agent, program.task(self._allowed))
+        n_bytes = 16 * layout.n_bytes + 24 * (program.horizon or 1) * self._allowed.size
+        if layout.open_slots and isinstance(self._agent, BayesianAgent):
+            # A sparse draw has far more atoms a pair than the statistics have slots.
+            sparse = self._agent.sampler.model.sparse
+            n_bytes += 64 * (sparse.n_atoms if sparse else 0) * self._allowed.size
+        require_memory(n_bytes, "This learner", "Use fewer states, or a shorter horizon.")
+        self._program, self._layout = program, layout
+
+    def saved(self) -> MemoryRecord:
+        return MemoryRecord(
+            labels=self._labels,
+            experience=experience_in(self._knowledge.statistics, self._layout),
+            # Folding these in now would round the statistics differently from one that never saved.
+            pending=packed(self._pending, len(self._pending)),
+            allowed=self._allowed,
+            has_mask=self._has_mask,
+            key=self._bits,
+            most_successors=self._program.most_successors,
+            agent_state=trees.to_arrays(self.agent_state),
+        )
+
+    def restore(self, saved: MemoryRecord, agent_state: Any) -> None:
+        seen = saved.experience
+        self._lay_out(max(saved.most_successors, slots.rounded_up(widest_row(seen))))
+        self._know(Knowledge(statistics_of(seen, self._layout, _FIRST_RAW_CAPACITY), agent_state))
+        self._pending, self._labels = singles_of(unpacked(saved.pending)), saved.labels
+        self._bits, self._allowed, self._has_mask = saved.key, saved.allowed, saved.has_mask
 
     def _know(self, knowledge: Knowledge) -> None:
-        self.knowledge, self.n_steps = knowledge, int(knowledge.statistics.visits.sum())
-        if self.layout.open_slots:
+        self._knowledge, self._n_steps = knowledge, int(knowledge.statistics.visits.sum())
+        if self._layout.open_slots:
             successors = knowledge.statistics.successors
             for state, action, slot in np.argwhere(successors >= 0).tolist():
                 self._moves.setdefault((state, action), set()).add(
@@ -117,93 +161,102 @@ class Memory:
                 )
 
     def start_from(self, data: Transitions) -> None:
-        self._lay_out(max(slots.most_successors(data, *self.allowed.shape), _FIRST_SLOTS))
-        statistics, state = summarise(self.layout, data), self.knowledge.agent_state
+        self._lay_out(max(slots.most_successors(data, *self._allowed.shape), _FIRST_SLOTS))
+        statistics, state = summarise(self._layout, data), self._knowledge.agent_state
         statistics = with_raw_capacity(statistics, _FIRST_RAW_CAPACITY)
         if statistics.arrivals is None:  # the log does not say where its episodes ended
-            statistics = statistics._replace(arrivals=self.knowledge.statistics.arrivals)
-        if type(self.agent).update is not Agent.update:
-            update = compiled(functools.partial(self.agent.update, self.program.task(self.allowed)))
-            state = functools.reduce(update, batches(data, self.batch_size), state)
+            statistics = statistics._replace(arrivals=self._knowledge.statistics.arrivals)
+        if type(self._agent).update is not Agent.update:
+            update = compiled(
+                functools.partial(self._agent.update, self._program.task(self._allowed))
+            )
+            state = functools.reduce(update, batches(data, self._batch_size), state)
         self._know(Knowledge(statistics, state))
-        if not _admits(self.program, self.knowledge, self.bits):
-            raise failure_of(self.agent, state, statistics, self.labels)
+        if not is_possible(self._program, self._knowledge, self._bits):
+            raise failure_of(self._agent, state, statistics, self._labels)
 
-    def _make_room(self, steps: list[Step]) -> None:
-        statistics = with_raw_capacity(self.knowledge.statistics, self.n_steps + len(steps))
-        if self.layout.open_slots:
-            rows = {step[:2]: set(self._moves.get(step[:2], ())) for step in steps}
+    def _make_room(self, steps: list[Steps]) -> None:
+        statistics = with_raw_capacity(self._knowledge.statistics, self._n_steps + len(steps))
+        if self._layout.open_slots:
+            rows: dict[tuple[int, int], set[int]] = {}
             for step in steps:
-                rows[step[:2]].add(step[3])
-            if (widest := max(map(len, rows.values()), default=0)) > self.layout.open_slots:
+                if (pair := (step.state, step.action)) not in rows:
+                    rows[pair] = set(self._moves.get(pair, ()))
+                rows[pair].add(step.next_state)
+            if (widest := max(map(len, rows.values()), default=0)) > self._layout.open_slots:
                 self._lay_out(slots.rounded_up(widest))
-                statistics = slots.widened(statistics, self.layout)
-        self.knowledge = self.knowledge._replace(statistics=statistics)
+                statistics = slots.widened(statistics, self._layout)
+        self._knowledge = self._knowledge._replace(statistics=statistics)
 
-    def _learned(self, steps: list[Step]) -> Knowledge:
-        knowledge = self.knowledge
-        for start in range(0, len(steps), self.batch_size):
-            batch = self._packed(steps[start : start + self.batch_size])
-            knowledge = _learn(self.program, self.allowed, knowledge, batch)
+    def _learned(self, steps: list[Steps]) -> Knowledge:
+        knowledge = self._knowledge
+        for start in range(0, len(steps), self._batch_size):
+            batch = self._packed(steps[start : start + self._batch_size])
+            knowledge = after_batch(self._program, self._allowed, knowledge, batch)
         return knowledge
 
-    def _packed(self, steps: list[Step]) -> np.ndarray:
-        packed = np.full((self.batch_size + 1, 6), -1.0)
-        if steps:
-            packed[: len(steps)] = steps
-        return packed
+    def _packed(self, steps: list[Steps]) -> np.ndarray:
+        return packed(steps, self._batch_size + 1)
 
     def _commit(self, knowledge: Knowledge) -> None:
-        if self.layout.open_slots:
-            for step in self.pending:
-                self._moves.setdefault(step[:2], set()).add(step[3])
-        self.knowledge, self.n_steps, self.pending = knowledge, self.n_steps + len(self.pending), []
+        if self._layout.open_slots:
+            for step in self._pending:
+                self._moves.setdefault((step.state, step.action), set()).add(step.next_state)
+        self._knowledge, self._n_steps, self._pending = (
+            knowledge,
+            self._n_steps + len(self._pending),
+            [],
+        )
 
-    def flush(self) -> None:
-        self._commit(self.after(self.pending))
+    def _flush(self) -> None:
+        self._make_room(self._pending)
+        self._commit(self._learned(self._pending))
 
-    def after(self, steps: list[Step]) -> Knowledge:
-        """What it would know. It makes room for the steps, but does not keep them."""
+    def _with_pending(self, *more: Steps) -> tuple[Program, Knowledge]:
+        """What it would know. This memory stays as it was."""
+        return copy.copy(self).looking_ahead([*self._pending, *more])
+
+    def looking_ahead(self, steps: list[Steps]) -> tuple[Program, Knowledge]:
+        """For a scratch copy: it makes room for the steps, but does not keep them."""
         self._make_room(steps)
-        return self._learned(steps)
+        return self._program, self._learned(steps)
 
-    def with_pending(self, *more: Step) -> tuple["Memory", Knowledge]:
-        """A scratch copy and what it would know. This memory stays as it was."""
-        scratch = copy.copy(self)
-        return scratch, scratch.after([*self.pending, *more])
+    def statistics(self) -> Statistics:
+        return to_numpy(self._with_pending()[1].statistics)
 
     def compile_ahead(self, checks_steps: bool) -> None:
-        _learn(self.program, self.allowed, self.knowledge, self._packed([]))
+        after_batch(self._program, self._allowed, self._knowledge, self._packed([]))
         if checks_steps:
-            _admits(self.program, self.knowledge, self.bits)
+            is_possible(self._program, self._knowledge, self._bits)
 
-    def admits(self, step: Step) -> bool:
-        scratch, knowledge = self.with_pending(step)
-        return bool(_admits(scratch.program, knowledge, self.bits))
+    def admits(self, step: Steps) -> bool:
+        return bool(is_possible(*self._with_pending(step), self._bits))
 
-    def check(self, step: Step) -> None:
+    def check(self, step: Steps) -> None:
         """Raise the agent's error if it holds `step` to be impossible."""
         if not self.admits(step):
-            statistics, state = to_numpy(self.with_pending(step)[1])
-            raise failure_of(self.agent, state, statistics, self.labels)
+            statistics, state = to_numpy(self._with_pending(step)[1])
+            raise failure_of(self._agent, state, statistics, self._labels)
 
     def plan(self, number: int, last_length: int) -> Planned:
-        self._make_room(self.pending)
-        n_early = max(len(self.pending) - 1, 0) // self.batch_size * self.batch_size
+        self._make_room(self._pending)
+        n_early = max(len(self._pending) - 1, 0) // self._batch_size * self._batch_size
         knowledge, batch = (
-            self._learned(self.pending[:n_early]),
-            self._packed(self.pending[n_early:]),
+            self._learned(self._pending[:n_early]),
+            self._packed(self._pending[n_early:]),
         )
         # Each array that crosses into or out of JAX costs as much as several steps do, so the
         # counters ride on the batch, and the small results come back as one.
-        batch[-1, :4] = *self.bits.tolist(), number, last_length
-        if self._on_device[0] is not self.allowed:
-            self._on_device = self.allowed, jax.device_put(self.allowed)
-        knowledge, head, planned = _plan(self.program, self._on_device[1], knowledge, batch)
+        batch[-1, :4] = *self._bits.tolist(), number, last_length
+        if self._on_device[0] is not self._allowed:
+            self._on_device = self._allowed, jax.device_put(self._allowed)
+        knowledge, head, planned = plan_after_batch(
+            self._program, self._on_device[1], knowledge, batch
+        )
         head, (n_rows, n_states, _) = np.asarray(head), planned.action_values.shape
         if not head[0]:
             statistics, state = to_numpy(knowledge)
-            raise failure_of(self.agent, state, statistics, self.labels)
+            raise failure_of(self._agent, state, statistics, self._labels)
         self._commit(knowledge)
         policy = head[2 : 2 + n_rows * n_states].reshape(n_rows, n_states).astype(int)
         promised = head[2 + n_rows * n_states :]
@@ -215,53 +268,3 @@ class Memory:
             planned.budget,
             seen,
         )
-
-
-@functools.partial(compiled, static_argnums=0, is_brief=True)
-def _start(program: Program, allowed: Array, bits: Array) -> Any:
-    return first_state(
-        program.agent.agent, program.task(allowed), jax.random.fold_in(as_key(bits), 0)
-    )
-
-
-def _learning(program: Program, allowed: Array, knowledge: Knowledge, batch: Array) -> Knowledge:
-    agent, task, batch = program.agent.agent, program.task(allowed), batch[:-1]
-    taken = batch[:, 0] >= 0
-    state, action, next_state = (jnp.where(taken, batch[:, i], 0).astype(int) for i in (0, 1, 3))
-    steps = filled(
-        Steps(state, action, batch[:, 2], next_state, batch[:, 4] > 0, batch[:, 5] > 0, taken)
-    )
-    return Knowledge(
-        add_steps(layout_of(agent, task), knowledge.statistics, steps),
-        agent.update(task, knowledge.agent_state, steps),
-    )
-
-
-_learn = compiled(_learning, static_argnums=0)
-
-
-@functools.partial(compiled, static_argnums=0)
-def _plan(
-    program: Program, allowed: Array, knowledge: Knowledge, batch: Array
-) -> tuple[Knowledge, Any, Planned]:
-    counters = (batch[-1] + keep_on_calling_thread(batch[-1, 2] < 0)).astype(int)
-    agent, (statistics, state) = program.agent.agent, _learning(program, allowed, knowledge, batch)
-    key = jax.random.fold_in(as_key(counters[:2].astype(jnp.uint32)), 1 + counters[2])
-    state, plan, policy = decide(agent, program.task(allowed), state, statistics, key)
-    budget = None if program.horizon else budget_of(agent, statistics.visits, counters[3])
-    draws, health, has_converged = observations(plan, program.record)
-    small = jax.tree.leaves([is_sound(plan), has_converged, policy, plan.promised])
-    head = jnp.concatenate([jnp.ravel(array).astype(float) for array in small])
-    return (
-        Knowledge(statistics, state),
-        head,
-        Planned(None, plan.action_values, None, budget, (draws, health)),
-    )
-
-
-@functools.partial(compiled, static_argnums=0)
-def _admits(program: Program, knowledge: Knowledge, bits: Array) -> Array:
-    agent, (statistics, state) = program.agent.agent, knowledge
-    if not isinstance(agent, BayesianAgent):
-        return statistics.stray[0] == 0
-    return agent.sampler.can_explain(as_key(bits), agent.sampler_state(state), statistics)

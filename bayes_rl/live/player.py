@@ -1,6 +1,5 @@
 """One stream of steps under one agent: what `Learner` and runs in Gymnasium are built on."""
 
-import copy
 from collections import deque
 from typing import Any
 
@@ -10,10 +9,11 @@ from bayes_rl.agents.base import Agent, check_is_agent
 from bayes_rl.agents.bayesian import BayesianAgent, settings_of
 from bayes_rl.agents.driving import ends_on_return
 from bayes_rl.core.labels import Labels
+from bayes_rl.core.steps import single
 from bayes_rl.core.transitions import Transitions, check_fits
 from bayes_rl.live.choosing import planned_among
 from bayes_rl.live.episode import Episode
-from bayes_rl.live.memory import UNCONVERGED
+from bayes_rl.live.knowledge import UNCONVERGED
 from bayes_rl.live.screening import as_ending, as_index, as_reward
 from bayes_rl.live.student import STREAM, Student
 from bayes_rl.model.analysis import analyse
@@ -26,8 +26,6 @@ from bayes_rl.support.generator import key_bits
 from bayes_rl.support.phrases import kind_of
 from bayes_rl.support.runtime import in_float64, to_numpy
 
-# So that memory stays flat through an episode of any length.
-_MOST_PENDING = 4096
 _HEALTH_WINDOW = 50
 
 
@@ -59,20 +57,15 @@ class Player(Student):
         if data is not None:
             self._start_from(data)
 
-    def copy(self) -> "Player":
-        """One that goes its own way from here. What never changes is shared."""
-        memory = self.memory
-        shared = self.given_agent, self.agent, self.model, memory.program, memory.layout
-        return copy.deepcopy(self, {id(part): part for part in shared})
-
     def _start_from(self, data: Transitions) -> None:
         if self.model is not None:
             data = with_end_placed(self.model, data)
-            self.memory.labels, data = labels_for(self.model, data), as_used(self.model, data)
+            self.label(labels_for(self.model, data))
+            data = as_used(self.model, data)
         elif (data.n_states, data.n_actions) == (self.n_states, self.n_actions):
-            self.memory.labels = Labels(data.state_labels, data.action_labels)
+            self.label(Labels(data.state_labels, data.action_labels))
         check_fits(data, self.n_states, self.n_actions, "the learner has")
-        self.memory.start_from(data)
+        self.start_from(data)
 
     @property
     def policy(self) -> np.ndarray:
@@ -134,19 +127,15 @@ class Player(Student):
             else:
                 next_state = as_index("next_state", next_state, n_states)
         terminated = terminated or next_state in self.known_terminal
-        step = state, action, reward, next_state, terminated, self.episode.is_first
-        if self.screen.is_needed:
-            self.screen.check(step)
-        self.memory.pending.append(step)
+        self.check(step := single(state, action, reward, next_state, terminated, self.episode.step))
         self.estimated_regret += self.episode.advance(
             state, action, reward, next_state, terminated or truncated
         )
-        if len(self.memory.pending) >= _MOST_PENDING:
-            self.memory.flush()
+        self.learn(step)
 
     def _plan(self) -> None:
-        self.decision = decision = self.memory.plan(self.n_episodes, self.episode.length)
-        self.episode.begin(decision, [*self.memory.bits.tolist(), self.n_episodes])
+        self.decision = decision = self.next_plan(self.n_episodes, self.episode.length)
+        self.episode.begin(decision, [*self.bits.tolist(), self.n_episodes])
         self.n_episodes += 1
         _, health, has_converged = decision.observations
         if not self._warns:

@@ -3,12 +3,9 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
-
 from bayes_rl.agents.base import Agent, check_is_agent
 from bayes_rl.agents.bayesian import BayesianAgent
 from bayes_rl.agents.built_in import BuiltInAgent
-from bayes_rl.core.experience import experience_in
 from bayes_rl.live.player import Player
 from bayes_rl.model.analysis import analyse
 from bayes_rl.model.saved_prior import check_same_prior, record_of
@@ -26,41 +23,26 @@ def _arguments(agent: Agent) -> dict[str, str]:
 
 
 def record_of_player(player: Player) -> LearnerRecord:
-    memory, model = player.memory, player.model
+    model = player.model
     return LearnerRecord(
         agent_class=type(player.agent).__name__,
         agent_arguments=_arguments(player.agent),
         prior=None if model is None else record_of(model),
         horizon=player.horizon,
-        labels=memory.labels,
-        experience=experience_in(memory.knowledge.statistics, memory.layout),
-        # Folding these in now would round the statistics differently from one that never saved.
-        pending=np.array(memory.pending, float).reshape(-1, 6),
-        allowed=memory.allowed,
-        has_mask=player.has_mask,
+        memory=player.saved_memory(),
         n_episodes=player.n_episodes,
         estimated_regret=player.estimated_regret,
         episode=player.episode.saved(),
-        key=memory.bits,
         exploration=dict(player.rng.bit_generator.state),
-        most_successors=memory.program.most_successors,
         methods={} if model is None else model.methods,
-        agent_state=trees.to_arrays(memory.knowledge.agent_state),
     )
 
 
 def player_from(record: LearnerRecord, agent: Agent, source: str) -> Player:
     _check_agent(record, agent, source)
-    n_states, n_actions = record.allowed.shape
+    n_states, n_actions = record.memory.allowed.shape
     player = Player(agent, horizon=record.horizon, n_states=n_states, n_actions=n_actions)
-    memory = player.memory
-    memory.restore(record.experience, _agent_state(record, player), record.most_successors)
-    memory.pending = [
-        (int(s), int(a), reward, int(reached), bool(ended), bool(first))
-        for s, a, reward, reached, ended, first in record.pending.tolist()
-    ]
-    memory.bits, memory.allowed, memory.labels = record.key, record.allowed, record.labels
-    player.has_mask, player.is_restricted = record.has_mask, bool(record.has_mask.any())
+    player.restore_memory(record.memory, _agent_state(record, player))
     player.rng.bit_generator.state = record.exploration
     player.episode.restore(record.episode)
     player.n_episodes, player.estimated_regret = record.n_episodes, record.estimated_regret
@@ -81,13 +63,13 @@ def _check_agent(record: LearnerRecord, agent: Agent, source: str) -> None:
                 UserWarning,
             )
     if isinstance(agent, BayesianAgent) and record.prior is not None:
-        prior = agent.prior_for(*record.allowed.shape)
+        prior = agent.prior_for(*record.memory.allowed.shape)
         check_same_prior(analyse(prior, agent.method), record.prior)
 
 
 def _agent_state(record: LearnerRecord, player: Player) -> Any:
     """The library's own state can be made again from the statistics. A user's cannot."""
-    fresh, saved = player.memory.knowledge.agent_state, record.agent_state
+    fresh, saved = player.agent_state, record.memory.agent_state
     methods = {} if player.model is None else player.model.methods
     is_ours = isinstance(player.agent, BuiltInAgent) and all(
         getattr(type(player.agent), name).__module__.startswith("bayes_rl.")

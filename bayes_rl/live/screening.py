@@ -2,13 +2,15 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
 
-from bayes_rl.agents.bayesian import BayesianAgent
-from bayes_rl.live.memory import Memory, Step
+from bayes_rl.core.statistics import Layout
+from bayes_rl.core.steps import Steps
+from bayes_rl.model.analysis import Model
 from bayes_rl.model.likelihood import TermKind, uses_rewards
 
 
@@ -58,13 +60,11 @@ def as_ending(next_state: Any, terminated: Any, truncated: Any) -> tuple[bool, b
 class Screen:
     """A step like one that has passed adds no conflict, so each kind is put to the prior once."""
 
-    def __init__(self, memory: Memory) -> None:
-        self._memory, self._is_possible = memory, memory.layout.reward_is_possible
-        self._cell_of = memory.layout.cell_of
+    def __init__(self, model: Model | None, layout: Layout) -> None:
+        self._is_possible, self._cell_of = layout.reward_is_possible, layout.cell_of
         self.checks_moves = self._checks_each_reward = self._checks_extremes = False
         self._passed: dict[Any, tuple[float, float]] = {}
-        if isinstance(memory.agent, BayesianAgent):
-            model = memory.agent.sampler.model
+        if model is not None:
             self.checks_moves = model.may_refuse_data or model.successors is not None
             family: Any = model.prior.reward_family
             if family is None:
@@ -73,19 +73,17 @@ class Screen:
                 # A category or a count may have no chance in one cell, and some in the next.
                 self._checks_each_reward = model.prior.has_discrete_rewards
                 is_bounded = family.support is not dist.constraints.real
-                self._checks_extremes = memory.layout.keeps_raw_rewards and is_bounded
+                self._checks_extremes = layout.keeps_raw_rewards and is_bounded
         self.is_needed = self.checks_moves or self._is_possible is not None
 
-    def check(self, step: Step) -> None:
-        reward = step[2]
-        if self._is_possible is not None and not self._is_possible(
-            reward, self._cell_of(step[0], step[1], step[3])
-        ):
-            self._memory.check(step)
+    def check(self, step: Steps, put_to_prior: Callable[[Steps], None]) -> None:
+        reward, move = step.reward, (step.state, step.action, step.next_state)
+        if self._is_possible is not None and not self._is_possible(reward, self._cell_of(*move)):
+            put_to_prior(step)
         if not self.checks_moves:
             return
-        kind = (*step[:2], *step[3:], reward if self._checks_each_reward else None)
+        kind = (*move, step.terminated, step.first, reward if self._checks_each_reward else None)
         low, high = self._passed.get(kind, (math.inf, -math.inf))
         if low > high or (self._checks_extremes and not low <= reward <= high):
-            self._memory.check(step)
+            put_to_prior(step)
             self._passed[kind] = min(low, reward), max(high, reward)

@@ -1,30 +1,37 @@
 """An agent and all that it has been told: what `Learner` and `Cohort` have in common."""
 
+import copy
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.bayesian import BayesianAgent
-from bayes_rl.core.statistics import Statistics
-from bayes_rl.core.steps import NO_STATE
-from bayes_rl.live.memory import Memory, Step
+from bayes_rl.core.labels import Labels
+from bayes_rl.core.statistics import Layout, Statistics
+from bayes_rl.core.steps import NO_STATE, Steps, single
+from bayes_rl.core.transitions import Transitions
+from bayes_rl.live.knowledge import Planned, Snapshot
+from bayes_rl.live.memory import Memory
 from bayes_rl.live.screening import Screen
 from bayes_rl.posterior.fitting import sample_posterior
 from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.sampling.settings import SamplerSettings
+from bayes_rl.storage.records import MemoryRecord
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import LogWarning, warn
 from bayes_rl.support.generator import key_bits
-from bayes_rl.support.runtime import in_float64, to_numpy
+from bayes_rl.support.runtime import in_float64
 
 STREAM = 6
 
 
 class Student:
+    """The one owner of a `Memory`. Others ask it to learn a step, and plan from its snapshots."""
+
     @in_float64
     def __init__(
         self,
@@ -33,6 +40,7 @@ class Student:
         shape: tuple[int, int],
         seed: int,
         record: tuple[str, ...] = (),
+        is_shared: bool = False,
     ) -> None:
         self.horizon = None if horizon is None else whole_number("horizon", horizon)
         self.n_states, self.n_actions = shape
@@ -40,9 +48,8 @@ class Student:
         task = Task(np.ones(shape, bool), self.horizon, "by_step")
         self.given_agent, self.agent = agent, agent.prepare(task)
         self.model = self.agent.sampler.model if isinstance(self.agent, BayesianAgent) else None
-        self.memory = Memory(self.agent, task, key_bits(seed, STREAM, 0), record)
-        self.screen = Screen(self.memory)
-        self.has_mask = np.zeros(self.n_states, bool)
+        self._memory = Memory(self.agent, task, key_bits(seed, STREAM, 0), record, is_shared)
+        self._screen = Screen(self.model, self.layout)
         self.is_restricted = False
         terminal = None if self.model is None else self.model.terminal
         self.known_terminal = frozenset(
@@ -53,7 +60,67 @@ class Student:
 
     @property
     def n_steps(self) -> int:
-        return self.memory.n_steps + len(self.memory.pending)
+        return self._memory.n_steps
+
+    @property
+    def labels(self) -> Labels:
+        return self._memory.labels
+
+    @property
+    def allowed(self) -> np.ndarray:
+        return self._memory.allowed
+
+    @property
+    def bits(self) -> np.ndarray:
+        return self._memory.bits
+
+    @property
+    def layout(self) -> Layout:
+        return self._memory.layout
+
+    @property
+    def agent_state(self) -> Any:
+        return self._memory.agent_state
+
+    def label(self, labels: Labels) -> None:
+        self._memory.label(labels)
+
+    def start_from(self, data: Transitions) -> None:
+        self._memory.start_from(data)
+
+    def check(self, step: Steps) -> None:
+        """Raise if the prior holds `step` to be impossible."""
+        if self._screen.is_needed:
+            self._screen.check(step, self._memory.check)
+
+    def learn(self, step: Steps) -> None:
+        """Of a step that has been checked."""
+        self._memory.add(step)
+
+    def next_plan(self, number: int, last_length: int) -> Planned:
+        return self._memory.plan(number, last_length)
+
+    def snapshot(self) -> Snapshot:
+        return self._memory.snapshot()
+
+    def keep_agent_state(self, state: Any) -> None:
+        """As it is after plans that were made from a snapshot."""
+        self._memory.keep_agent_state(state)
+
+    def compile_ahead(self) -> None:
+        self._memory.compile_ahead(self._screen.is_needed)
+
+    def saved_memory(self) -> MemoryRecord:
+        return self._memory.saved()
+
+    def restore_memory(self, saved: MemoryRecord, agent_state: Any) -> None:
+        self._memory.restore(saved, agent_state)
+        self.is_restricted = bool(saved.has_mask.any())
+
+    def copy(self) -> Self:
+        """One that goes its own way from here. What never changes is shared."""
+        shared = self.given_agent, self.agent, self.model, *self._memory.fixed_parts()
+        return copy.deepcopy(self, {id(part): part for part in shared})
 
     def permitted(self, state: Any, offered: np.ndarray) -> np.ndarray:
         """Those of the offered actions that the prior allows."""
@@ -62,14 +129,8 @@ class Student:
 
     def note_offer(self, state: int, given: np.ndarray) -> bool:
         """Plans count on every action that a state has been offered. Says if they gain one."""
-        allowed = self.memory.allowed
-        offered = given | (allowed[state] & self.has_mask[state])
-        if not np.array_equal(offered, allowed[state]):
-            # JAX may still be reading the old array.
-            self.memory.allowed = allowed.copy()
-            self.memory.allowed[state] = offered
-        self.has_mask[state] = self.is_restricted = True
-        return bool((given & ~allowed[state]).any())
+        self.is_restricted = True
+        return self._memory.note_offer(state, given)
 
     def end_after(self, state: int, action: int) -> int:
         """Where a step led that terminated and named no next state: to the prior's terminal
@@ -77,19 +138,22 @@ class Student:
         """
         if (found := self._endings.get((state, action))) is not None:
             return found
-        steps = ((state, action, np.nan, end, True, False) for end in sorted(self.known_terminal))
+        ends = sorted(self.known_terminal)
+        steps = (single(state, action, np.nan, end, True) for end in ends)
         possible = list(itertools.islice(filter(self._could_move, steps), 2))
         if len(possible) != 1:
             self._check_end_may_be_unknown(state, action, len(possible))
-        found = self._endings[state, action] = possible[0][3] if len(possible) == 1 else NO_STATE
+        found = self._endings[state, action] = (
+            possible[0].next_state if len(possible) == 1 else NO_STATE
+        )
         return found
 
-    def _could_move(self, step: Step) -> bool:
-        return not self.screen.checks_moves or self.memory.admits(step)
+    def _could_move(self, step: Steps) -> bool:
+        return not self._screen.checks_moves or self._memory.admits(step)
 
     def _check_end_may_be_unknown(self, state: int, action: int, n_ends: int) -> None:
-        pair = self.memory.labels.pair(state, action)
-        if self.memory.layout.rewards_by_transition:
+        pair = self.labels.pair(state, action)
+        if self.layout.rewards_by_transition:
             raise ValueError(
                 f"next_state is needed after {pair}: the prior's rewards depend on it, and it "
                 "does not have exactly one terminal state that this step could have reached."
@@ -105,7 +169,7 @@ class Student:
             )
 
     def statistics(self) -> Statistics:
-        return to_numpy(self.memory.with_pending()[1].statistics)
+        return self._memory.statistics()
 
     def posterior_to_come(
         self, size: tuple[int, int], seed: int, settings: SamplerSettings | None, **also_known: Any
@@ -114,5 +178,5 @@ class Student:
         if not isinstance(self.agent, BayesianAgent):
             raise ValueError(f"{self.agent.name} has no prior, so it has no posterior.")
         sampler, statistics = self.agent.sampler.for_fit(settings), self.statistics()
-        also_known["offered"], labels = self.memory.allowed, self.memory.labels
+        also_known["offered"], labels = self.allowed, self.labels
         return lambda: sample_posterior(sampler, statistics, size, seed, labels, **also_known)

@@ -14,7 +14,7 @@ import numpy as np
 from bayes_rl.storage.records import Arrays
 from bayes_rl.support.output.files import written_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER = "header.json"
 
 

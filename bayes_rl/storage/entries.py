@@ -10,9 +10,16 @@ from typing import Any
 
 from bayes_rl.core.experience import Experience
 from bayes_rl.core.labels import Labels
-from bayes_rl.storage import version_1
+from bayes_rl.storage import version_1, version_2
 from bayes_rl.storage.archive import Place, by_run, read_archive, under, write_archive
-from bayes_rl.storage.records import Arrays, EpisodeRecord, LearnerRecord, PriorRecord, ResultRecord
+from bayes_rl.storage.records import (
+    Arrays,
+    EpisodeRecord,
+    LearnerRecord,
+    MemoryRecord,
+    PriorRecord,
+    ResultRecord,
+)
 
 _EXPERIENCE = {
     "moves": "moves",
@@ -39,14 +46,15 @@ _LEARNER_HEADER = {
     "n_episodes": "n_episodes",
     "estimated_regret": "estimated_regret",
     "exploration": "exploration",
-    "most_successors": "most_successors",
     "methods": "methods",
 }
-_LEARNER_ARRAYS = {"pending": "pending", "allowed": "allowed", "has_mask": "has_mask", "key": "key"}
+_MEMORY_HEADER = {"most_successors": "most_successors"}
+_MEMORY_ARRAYS = {"pending": "pending", "allowed": "allowed", "has_mask": "has_mask", "key": "key"}
 _EPISODE_HEADER = {
     "is_due": "is_due",
     "is_first": "is_first",
     "row": "row",
+    "step": "step",
     "length": "length",
     "steps_left": "steps_left",
     "shortfall": "shortfall",
@@ -70,26 +78,30 @@ _RESULT_GROUPS = {"curves": "curves", "health": "health", "draws": "draws", "tru
 
 def write_learner(path: Place, record: LearnerRecord) -> None:
     header, arrays = _prior_entries(record.prior)
-    header |= _entries(record, _LEARNER_HEADER)
-    header["n_states"], header["n_actions"] = record.allowed.shape
-    header["labels"] = record.labels.as_json()
+    header |= _entries(record, _LEARNER_HEADER) | _entries(memory := record.memory, _MEMORY_HEADER)
+    header["n_states"], header["n_actions"] = memory.allowed.shape
+    header["labels"] = memory.labels.as_json()
     header["episode"] = _entries(record.episode, _EPISODE_HEADER)
-    arrays |= _entries(record, _LEARNER_ARRAYS) | _entries(record.episode, _EPISODE_ARRAYS)
-    arrays |= _experience_entries("data/", record.experience)
-    arrays |= {f"agent{name}": array for name, array in record.agent_state.items()}
+    arrays |= _entries(memory, _MEMORY_ARRAYS) | _entries(record.episode, _EPISODE_ARRAYS)
+    arrays |= _experience_entries("data/", memory.experience)
+    arrays |= {f"agent{name}": array for name, array in memory.agent_state.items()}
     write_archive(path, "learner", header, arrays)
 
 
 def read_learner(path: Place) -> LearnerRecord:
     with _current(path, "learner") as (header, arrays):
         plan: dict[str, Any] = {field: arrays.get(name) for name, field in _EPISODE_ARRAYS.items()}
-        return LearnerRecord(
-            prior=_prior(header, arrays),
+        memory = MemoryRecord(
             labels=Labels.from_json(header["labels"]),
             experience=_experience(under("data/", arrays)),
-            episode=EpisodeRecord(**_fields(header["episode"], _EPISODE_HEADER) | plan),
             agent_state=under("agent", arrays),
-            **_fields(header, _LEARNER_HEADER) | _fields(arrays, _LEARNER_ARRAYS),
+            **_fields(header, _MEMORY_HEADER) | _fields(arrays, _MEMORY_ARRAYS),
+        )
+        return LearnerRecord(
+            prior=_prior(header, arrays),
+            memory=memory,
+            episode=EpisodeRecord(**_fields(header["episode"], _EPISODE_HEADER) | plan),
+            **_fields(header, _LEARNER_HEADER),
         )
 
 
@@ -126,7 +138,9 @@ def read_result(path: str | Path) -> ResultRecord:
 def _current(path: Place, kind: str) -> Iterator[tuple[dict[str, Any], Arrays]]:
     """A file of any version, as if it were of this one."""
     with read_archive(path, kind) as (header, arrays):
-        yield version_1.upgraded(header, arrays) if header["version"] == 1 else (header, arrays)
+        for upgraded in (version_1.upgraded, version_2.upgraded)[header["version"] - 1 :]:
+            header, arrays = upgraded(header, arrays)
+        yield header, arrays
 
 
 def _entries(record: Any, table: Mapping[str, str]) -> dict[str, Any]:

@@ -39,6 +39,7 @@ class EpisodeRecord(NamedTuple):
     is_due: bool
     is_first: bool
     row: int
+    step: int
     length: int
     steps_left: int
     shortfall: float
@@ -49,22 +50,26 @@ class EpisodeRecord(NamedTuple):
     visits_left: np.ndarray | None
 
 
+class MemoryRecord(NamedTuple):
+    labels: Labels
+    experience: Experience
+    pending: np.ndarray  # steps, packed
+    allowed: np.ndarray
+    has_mask: np.ndarray
+    key: np.ndarray
+    # The rest only lets a learner go on exactly. What no longer fits is made afresh.
+    most_successors: int
+    agent_state: Arrays
+
+
 class LearnerRecord(NamedTuple):
     agent_class: str
     agent_arguments: dict[str, str]
     prior: PriorRecord | None
     horizon: int | None
-    labels: Labels
-    experience: Experience
-    pending: np.ndarray  # [step, 6]: state, action, reward, next state, terminated, first
-    allowed: np.ndarray
-    has_mask: np.ndarray
+    memory: MemoryRecord
     n_episodes: int
     estimated_regret: float
     episode: EpisodeRecord
-    key: np.ndarray
     exploration: dict[str, Any]  # the state of NumPy's generator
-    # The rest only lets a learner go on exactly. What no longer fits is made afresh.
-    most_successors: int
     methods: dict[str, str]
-    agent_state: Arrays

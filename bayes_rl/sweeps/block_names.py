@@ -21,7 +21,7 @@ from bayes_rl.agents.driving import budget_of, decide, first_state, layout_of
 from bayes_rl.core.mdp import MDP, with_frozen_rewards
 from bayes_rl.core.rewards.distributions import in_fixed_order
 from bayes_rl.core.statistics import empty_statistics
-from bayes_rl.core.steps import Steps
+from bayes_rl.core.steps import Steps, filled
 from bayes_rl.experiments.run import is_gymnasium
 from bayes_rl.model.analysis import analyse
 from bayes_rl.support.generator import as_key
@@ -90,7 +90,7 @@ def agent_digest(agent: Agent, env: Any, horizon: int | None) -> str:
             budget,
         )
 
-    steps = Steps(*(np.zeros(2, kind) for kind in (int, int, float, int, bool, bool, bool)))
+    steps = filled(Steps(*(np.zeros(2, kind) for kind in (int, int, float, int))))
     traced = jax.make_jaxpr(behaviour)(
         np.zeros(2, np.uint32), empty_statistics(layout_of(prepared, task)), steps
     )

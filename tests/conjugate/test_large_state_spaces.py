@@ -81,10 +81,10 @@ def test_a_learner_makes_room_for_new_successors(tmp_path):
         for successor in successors:
             learner.observe(0, 0, 0.0, successor)
         learner.observe(1, 0, 0.0, 1, truncated=True)
-        learner._player.memory.flush()
+        learner._player.snapshot()
         learner.save(tmp_path / "learner")
         learner = brl.Learner.load(tmp_path / "learner", brl.PSRL(prior))
-        widths.append(learner._player.memory.layout.count_shape[-1])
+        widths.append(learner._player.layout.count_shape[-1])
     assert widths == [8, S]
     exact = stats.beta(6 + 3 / S, 105 - 6 - 3 / S)
     mass = learner.posterior(draws=100).samples["transitions"][:, :, 0, 0, 3:6].sum(-1)

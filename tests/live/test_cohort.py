@@ -3,6 +3,7 @@ import pickle
 import threading
 import uuid
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from cohort_cases import ACTIONS, STATES, believing, cohort_of, cohort_with_mcmc, outcome_of
@@ -186,3 +187,46 @@ def test_deciding_never_compiles_and_never_waits_for_mcmc(monkeypatch):
         worker.join()
         assert cohort.decide("late", 0)[1:3] == (1, 1.0)
     assert compiled == []
+
+
+class Witness(brl.Agent):
+    """Keeps who took the first four steps, when, and with what chance."""
+
+    def init(self, task, key):
+        return jnp.zeros((), int), jnp.zeros((4, 4))
+
+    def update(self, task, state, steps):
+        count, seen = state
+        rows = jnp.where(steps.taken, count + steps.taken.cumsum() - 1, 4)
+        new = jnp.stack([steps.unit, steps.episode, steps.step, steps.probability], 1)
+        return count + steps.taken.sum(), seen.at[rows].set(new, mode="drop")
+
+    def plan(self, task, state, statistics, key):
+        return state, brl.Plan(jnp.broadcast_to(jnp.arange(2.0), task.allowed.shape))
+
+
+def test_an_agent_is_told_each_steps_unit_place_and_probability(tmp_path):
+    def opened():
+        return brl.Cohort(Witness(), states=1, actions=2, horizon=2, clip=0.3, store=tmp_path / "s")
+
+    with opened() as cohort:
+        made = [cohort.decide(unit, 0) for unit in ("ann", "bo", "ann", "ann")]
+        for i in (1, 2, 0, 3):
+            cohort.report(made[i].id, 0.0, 0)
+        cohort.refresh()
+    chance = [0.7 if decision.action else 0.3 for decision in made]
+    right = [[0, 2, 0, chance[1]], [1, 1, 1, chance[2]], [1, 1, 0, chance[0]], [1, 4, 0, chance[3]]]
+    with opened() as again:
+        for each in (cohort, again):
+            np.testing.assert_allclose(each._student.agent_state[1], right)
+
+
+@pytest.mark.parametrize("horizon", [3, None])
+def test_a_learners_steps_keep_their_place_through_a_save(horizon, tmp_path):
+    learner = brl.Learner(Witness(), horizon=horizon, n_states=1, n_actions=2)
+    for _ in range(4):
+        learner.observe(0, 0, 0.0, 0)
+        learner.save(tmp_path / "learner")
+        learner = brl.Learner.load(tmp_path / "learner", Witness())
+    seen = learner._player.snapshot().knowledge.agent_state[1]
+    assert np.asarray(seen)[:, 2].tolist() == [0, 1, 2, 0 if horizon else 3]

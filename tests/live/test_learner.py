@@ -39,8 +39,10 @@ def test_every_agent_learns_live(agent):
 def test_one_plan_an_episode_and_no_compiling_after_the_first(monkeypatch):
     learner, plans = brl.Learner(agent_for("conjugate"), horizon=20), []
     _, state = swim(learner, 0, 1)
-    plan = memory._plan
-    monkeypatch.setattr(memory, "_plan", lambda *arguments: plans.append(1) or plan(*arguments))
+    plan = memory.plan_after_batch
+    monkeypatch.setattr(
+        memory, "plan_after_batch", lambda *arguments: plans.append(1) or plan(*arguments)
+    )
     with compilations() as compiled:
         swim(learner, state, 99)
     assert (len(plans), learner.n_episodes, compiled) == (4, 5, [])
@@ -55,7 +57,7 @@ def test_it_starts_from_a_log_and_its_posterior_has_every_step():
     for _ in range(5000):
         learner.observe(1, 0, 0, 1)
     learner.observe(0, 0, 0, 1)
-    assert learner.n_steps == 5007 and len(learner._player.memory.pending) < 4096
+    assert learner.n_steps == 5007 and len(learner._player.saved_memory().pending) < 4096
     assert_moments(learner.posterior().samples["transitions"][..., 0, 0, 1], 1 / 3, np.sqrt(2 / 90))
 
 

@@ -55,7 +55,7 @@ def test_a_learner_opens_with_every_step(name):
         learner = brl.Learner.load(folder / "learners" / f"{name}.learner", LEARNERS[name][1])
         assert (learner.n_steps, learner.policy.tolist()) == (N_STEPS, expected["policy"])
         player = learner._player
-        assert_holds(experience_in(player.statistics(), player.memory.layout), expected["steps"])
+        assert_holds(experience_in(player.statistics(), player.layout), expected["steps"])
 
 
 @pytest.mark.long
@@ -124,7 +124,7 @@ def test_a_site_may_get_another_method_than_it_was_saved_with():
 def test_a_users_own_state_is_never_made_afresh():
     learner = brl.Learner.load(V1 / "learners" / "own_agent.learner", Tally())
     with np.load(V1 / "learners" / "own_agent.learner") as saved:
-        kept = learner._player.memory.knowledge.agent_state["recent"]
+        kept = learner._player.agent_state["recent"]
         assert kept.any() and (kept == saved["agent/recent"]).all()
     other = type("Tally", (Tally,), {"init": lambda *_: {"recent": jnp.zeros(7)}})
     with pytest.raises(ValueError, match="differ in agent/recent"):

@@ -83,19 +83,19 @@ class Cohort:
         shape = len(self._states), len(self._actions)
         if isinstance(agent, BayesianAgent) and agent.prior is not None:
             analyse(agent.prior, agent.method).check_fits(*shape, "the cohort")
-        self._student = student = Student(agent, horizon, shape, seed)
-        student.memory.labels = Labels(self._states.labels, self._actions.labels)
+        self._student = student = Student(agent, horizon, shape, seed, is_shared=True)
+        student.label(Labels(self._states.labels, self._actions.labels))
         self.agent, self.horizon = student.agent, student.horizon
         self._everything = np.ones(shape[1], bool)
         self._clip = None if clip is None else self._checked_clip(clip)
-        self._salt, self._lock = student.memory.bits.tobytes(), threading.RLock()
+        self._salt, self._lock = student.bits.tobytes(), threading.RLock()
         if student.model is not None:
             warn_of_unused_rewards(student.model)
         self._store = Store(_checked_path(store))
         with contextlib.ExitStack() as on_failure, explained(self._store.path):
             on_failure.callback(self._store.close)
             self._ledger = Ledger(self._store, student, *words)
-            student.memory.compile_ahead(student.screen.is_needed)
+            student.compile_ahead()
             # A later start must not repeat the draws of an earlier one.
             self._pools = Pools(student, self._lock, self._store.next_id() * 1009)
             self._units = Units(self._store, student, self._pools, self._ledger, words)
@@ -222,7 +222,7 @@ class Cohort:
             self._catch_up()
             if (found := store.decision(id)) is None:
                 raise ValueError(f"There is no decision with id {id}.")
-            episode, number, state, action, earlier = found
+            decided, earlier = found
             if earlier == outcome:
                 return
             if earlier is not None:
@@ -230,11 +230,10 @@ class Cohort:
                     f"Decision {id} already has a different outcome, which stands: "
                     f"{self._described(earlier)}."
                 )
-            reached = outcome.next_state or NO_LABEL
-            step = ledger.step_of(
-                (state, action, outcome.reward, reached, outcome.terminated, not number)
-            )
-            store.add_outcome(id, episode, outcome)
+            decided.reward, decided.terminated = outcome.reward, outcome.terminated
+            decided.next_state = outcome.next_state or NO_LABEL
+            step = ledger.step_of(decided)
+            store.add_outcome(id, decided.episode, outcome)
         ledger.learn(step, self._pools.count)
 
     def _described(self, outcome: Outcome) -> str:

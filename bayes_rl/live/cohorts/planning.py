@@ -1,4 +1,4 @@
-"""Many plans from what a memory knows, in one compiled call."""
+"""Many plans from what is known, in one compiled call."""
 
 import functools
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from bayes_rl.agents.driving import (
     observations,
     plans_at_random,
 )
-from bayes_rl.live.memory import Knowledge, Memory, Program
+from bayes_rl.live.knowledge import Knowledge, Program, Snapshot
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.compiling import compiled
 from bayes_rl.support.generator import as_key
@@ -42,24 +42,24 @@ def uses_mcmc(agent: Agent) -> bool:
     return isinstance(agent, BayesianAgent) and bool(agent.sampler.model.blocks)
 
 
-def pool_size(memory: Memory) -> int:
+def pool_size(known: Snapshot) -> int:
     """A power of two. It depends on sizes and never on timing, so that a seed repeats."""
-    n_states, n_actions = memory.allowed.shape
-    work = n_states**2 * n_actions * (20 + (memory.program.horizon or 100))
-    most = _MOST_BY_MCMC if uses_mcmc(memory.agent) else _MOST
+    n_states, n_actions = known.allowed.shape
+    work = n_states**2 * n_actions * (20 + (known.program.horizon or 100))
+    most = _MOST_BY_MCMC if uses_mcmc(known.program.agent.agent) else _MOST
     return min(max(1 << max(_WORK // work, 1).bit_length() - 1, _FEWEST), most)
 
 
-def plans_from(memory: Memory, number: int) -> Plans:
-    """`memory` has no steps pending, and is left as it was. Each `number` gives other draws."""
-    agent, (statistics, _) = memory.agent, memory.knowledge
-    count = pool_size(memory) if plans_at_random(agent) else 1
-    n_bytes = 24 * count * (memory.program.horizon or 1) * memory.allowed.size
+def plans_from(known: Snapshot, number: int) -> Plans:
+    """Each `number` gives other draws."""
+    agent, (statistics, _) = known.program.agent.agent, known.knowledge
+    count = pool_size(known) if plans_at_random(agent) else 1
+    n_bytes = 24 * count * (known.program.horizon or 1) * known.allowed.size
     require_memory(n_bytes, "This cohort's plans", "Use fewer states, or a shorter horizon.")
-    counters = np.array([*memory.bits, number % 2**32], np.uint32)
-    plans = to_numpy(_plans(memory.program, count, memory.allowed, memory.knowledge, counters))
+    counters = np.array([*known.bits, number % 2**32], np.uint32)
+    plans = to_numpy(_plans(known.program, count, known.allowed, known.knowledge, counters))
     if not plans.is_sound:
-        raise failure_of(agent, plans.agent_state, to_numpy(statistics), memory.labels)
+        raise failure_of(agent, plans.agent_state, to_numpy(statistics), known.labels)
     return plans
 
 

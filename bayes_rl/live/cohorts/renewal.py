@@ -1,7 +1,6 @@
 """When a cohort's pool is stale, and making the next one without holding up decisions."""
 
 import contextlib
-import copy
 import threading
 from collections import deque
 from typing import Any
@@ -10,9 +9,10 @@ import numpy as np
 
 from bayes_rl.agents.base import Agent
 from bayes_rl.agents.bayesian import settings_of
+from bayes_rl.core.steps import Steps
 from bayes_rl.live.cohorts.planning import Plans, plans_from, pool_size, uses_mcmc
 from bayes_rl.live.cohorts.pool import Pool
-from bayes_rl.live.memory import UNCONVERGED, Step
+from bayes_rl.live.knowledge import UNCONVERGED
 from bayes_rl.live.student import Student
 from bayes_rl.posterior.health import run_problems
 from bayes_rl.support.blas import one_blas_thread
@@ -56,11 +56,11 @@ class Pools:
             self._n_steps >= self._stale_from
             or self._has_pair_outgrown
             or self.is_overdue
-            or self._allowed is not self._student.memory.allowed
+            or self._allowed is not self._student.allowed
         )
 
-    def count(self, step: Step) -> None:
-        state, action = step[:2]
+    def count(self, step: Steps) -> None:
+        state, action = step.state, step.action
         self._n_steps += 1
         self._visits[state, action] = visits = self._visits.item(state, action) + 1
         self._has_pair_outgrown |= visits >= self._stale_at.item(state, action)
@@ -113,16 +113,18 @@ class Pools:
                     return
 
     def _renew(self) -> None:
-        memory = self._student.memory
         with self._lock:
-            memory.flush()
-            known, visits, overturns = copy.copy(memory), self._visits.copy(), self.is_overdue
+            known, visits, overturns = (
+                self._student.snapshot(),
+                self._visits.copy(),
+                self.is_overdue,
+            )
             self._number += 1
         with one_blas_thread() if self._works_apart else contextlib.nullcontext():
             plans = plans_from(known, self._number)
         pool = Pool(plans.action_values, pool_size(known), [*known.bits.tolist(), self._number])
         with self._lock:
-            memory.knowledge = memory.knowledge._replace(agent_state=plans.agent_state)
+            self._student.keep_agent_state(plans.agent_state)
             self.latest, self._allowed = pool, known.allowed
             self._kept.append(pool)
             self._n_bytes += pool.n_bytes

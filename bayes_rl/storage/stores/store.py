@@ -5,19 +5,33 @@ import json
 import os
 import sqlite3
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_rl.core.steps import Steps, single
 from bayes_rl.storage.stores import database
 
 # In place of a next state that was not given. Labels are numbered from 1.
 NO_LABEL = 0
 
+# In the order of `single`'s arguments.
 _STEP_FIELDS = [("state", int), ("action", int), ("reward", float), ("next_state", int)]
-_STEP_FIELDS += [("terminated", bool), ("first", bool)]
+_STEP_FIELDS += [("terminated", bool), ("step", int), ("unit", object), ("episode", int)]
+_STEP_FIELDS += [("probability", float)]
+_STEP = (
+    f"state, action, reward, ifnull(next_state, {NO_LABEL}), terminated, step, unit, episode, "
+    "probability"
+)
+_STEPS_AFTER = (
+    f"SELECT {_STEP} FROM outcomes LEFT JOIN decisions ON id = decision WHERE number > ? "
+    "ORDER BY number"
+)
+_DECISION = (
+    f"SELECT {_STEP}, truncated FROM decisions LEFT JOIN outcomes ON decision = id WHERE id = ?"
+)
 
 
 class Outcome(NamedTuple):
@@ -80,19 +94,16 @@ class Store:
     def actions_taken(self) -> list[int]:
         return [action for (action,) in self._execute("SELECT DISTINCT action FROM decisions")]
 
-    def steps_after(self, number: int) -> Iterable[tuple[Any, ...]]:
-        """State, action, reward, next state, terminated and first, in the order reported."""
-        return self._execute(
-            f"SELECT state, action, reward, ifnull(next_state, {NO_LABEL}), terminated, step = 0 "
-            "FROM outcomes LEFT JOIN decisions ON id = decision WHERE number > ? ORDER BY number",
-            (number,),
-        )
+    def steps_after(self, number: int) -> list[Steps]:
+        """In the order reported. A unit is given by its name."""
+        return [single(*row) for row in self._execute(_STEPS_AFTER, (number,))]
 
-    def all_steps(self) -> np.ndarray:
+    def all_steps(self) -> Steps:
         try:
-            return np.fromiter(self.steps_after(0), _STEP_FIELDS)
+            rows = np.fromiter(self._execute(_STEPS_AFTER, (0,)), _STEP_FIELDS)
         except (TypeError, ValueError):
             raise database.damaged(self.path, "an outcome has no readable decision") from None
+        return Steps(**{name: rows[name] for name, _ in _STEP_FIELDS})
 
     def next_id(self) -> int:
         return 1 + (self._execute("SELECT max(id) FROM decisions").fetchone()[0] or 0)
@@ -122,17 +133,16 @@ class Store:
         row = *place, time.time(), state, allowed and json.dumps(allowed), action, probability
         self._execute("INSERT INTO decisions VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
 
-    def decision(self, id: int) -> tuple[int, int, int, int, Outcome | None] | None:
-        """Its episode, step, state and action, and its outcome if that is in."""
-        row = self._execute(
-            "SELECT episode, step, state, action, reward, next_state, terminated, truncated "
-            "FROM decisions LEFT JOIN outcomes ON decision = id WHERE id = ?",
-            (id,),
-        ).fetchone()
-        if row is None:
+    def decision(self, id: int) -> tuple[Steps, Outcome | None] | None:
+        """Its step so far, and its outcome if that is in."""
+        if (row := self._execute(_DECISION, (id,)).fetchone()) is None:
             return None
-        outcome = None if row[4] is None else Outcome(row[4], row[5], bool(row[6]), bool(row[7]))
-        return row[0], row[1], row[2], row[3], outcome
+        step = single(*row[:-1])
+        if step.reward is None:
+            return step, None
+        return step, Outcome(
+            step.reward, step.next_state or None, bool(step.terminated), bool(row[-1])
+        )
 
     def add_outcome(self, id: int, episode: int, outcome: Outcome) -> None:
         ends = episode if outcome.terminated or outcome.truncated else None
