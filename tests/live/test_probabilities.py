@@ -72,6 +72,22 @@ def test_a_unit_keeps_to_its_draw_until_its_own_clock_says(horizon, schedule, tm
             assert (chance < 1) == (step in draws_at)
 
 
+def test_a_dynamic_plan_outgrows_the_last_by_one_step_at_most(tmp_path):
+    def prior():
+        mean = numpyro.sample("mean", dist.Normal(0.0, 1.0).expand([1, 2]))
+        return bandit(dist.Normal(mean, 1e4))  # so that a fresh draw is always in doubt
+
+    draws_at, agent = [], brl.PSRL(prior, schedule="dynamic")
+    for start in (0, 200):
+        with brl.Cohort(agent, states=1, actions=2, store=tmp_path / "store") as cohort:
+            for step in range(start, start + 200):
+                decision = cohort.decide("ann", 0)
+                cohort.report(decision.id, 0.0, 0)
+                draws_at += [step] * (decision.probability < 1)
+    growth = np.diff(draws_at, 2)
+    assert growth.max() == 1 and growth.min() < 0 and np.diff(draws_at).max() > 5
+
+
 def test_a_bandit_has_thompsons_probability():
     prior = brl.priors.combine(np.ones((1, 2, 1)), brl.priors.normal_rewards(1, 2, mean=0))
     cohort = brl.Cohort(brl.PSRL(prior), states=1, actions=2, horizon=1)

@@ -156,9 +156,7 @@ class Cohort:
 
     def _renew_for(self, unit: str) -> None:
         pools, units = self._pools, self._units
-        if pools.is_stale and (
-            pools.is_overdue or not units.age_of_plan(units.place_of(unit).step)
-        ):
+        if pools.is_stale and (pools.is_overdue or not units.age_of_plan(units.place_of(unit))):
             pools.renew()
         pools.pass_on_news()
 
@@ -169,7 +167,7 @@ class Cohort:
         allowed = None if offered is None else [numbers[i] for i in np.flatnonzero(offered)]
         with store.writing():
             id, place = store.next_id(), units.place_of(unit)
-            pool, agreeing = units.plans_for(unit, place, id)
+            pool, agreeing = units.plans_for(place, id)
             takers = pool.takers(place.step if self.horizon else 0, state, permitted)
             chances = chances_of(takers, agreeing, self.agent.epsilon, self._clip)
             action, chance = picked(takers, chances, self._uniform(id))
@@ -177,7 +175,7 @@ class Cohort:
                 (id, unit, place.episode or id, place.step),
                 (self._states.numbers[state], allowed, numbers[action], chance),
             )
-        units.note(unit, id, place.step, pool, pool.after(agreeing, takers, action))
+        units.note(place, id, pool, pool.after(agreeing, takers, action))
         return Decision(id, self._actions.labels[action], chance, place.step)
 
     def _uniform(self, id: int) -> float:

@@ -21,9 +21,21 @@ _LONGEST_RECALLED = 256
 
 
 class Place(NamedTuple):
+    unit: str
     previous: int  # the id of the unit's last decision
     episode: int | None  # the id of its episode's first decision; None if this is that one
     step: int
+
+
+class Following(NamedTuple):
+    """What this process knows of a unit's plan, as of one of its decisions."""
+
+    id: int
+    step: int
+    pool: Pool
+    agreeing: int
+    # Under "dynamic", plans last 1 step, then 2, and so on. This far into that series, less `step`.
+    offset: int
 
 
 class Units:
@@ -37,7 +49,7 @@ class Units:
     ) -> None:
         self._store, self._student, self._pools, self._ledger = store, student, pools, ledger
         self._states, self._actions = words
-        self._following: OrderedDict[str, tuple[int, Pool, int]] = OrderedDict()
+        self._following: OrderedDict[str, Following] = OrderedDict()
         self._n_overturns = pools.n_overturns
         # Without resets, this process cannot know which earlier plans have been overturned.
         self._last_overturned = 0 if student.horizon else store.next_id() - 1
@@ -46,33 +58,44 @@ class Units:
         """Of its next decision."""
         previous, episode, step, has_ended = self._store.latest_of(unit) or (0, 0, 0, True)
         if has_ended or step + 1 >= (self._student.horizon or math.inf):
-            return Place(previous, None, 0)
-        return Place(previous, episode, step + 1)
+            return Place(unit, previous, None, 0)
+        return Place(unit, previous, episode, step + 1)
 
-    def age_of_plan(self, step: int) -> int:
-        """How many decisions ago a unit at this step last drew afresh, by its own clock."""
+    def age_of_plan(self, place: Place) -> int:
+        """How many decisions ago the unit last drew afresh, by its own clock."""
         schedule = None if self._student.horizon else self._student.agent.schedule
-        if schedule == "dynamic":  # plans last 2 steps, then 3, and so on
-            length = (math.isqrt(8 * step + 9) - 1) // 2
-            return step + 1 - length * (length + 1) // 2
-        return step % schedule if isinstance(schedule, int) else step
+        if schedule == "dynamic":
+            return _age_in_series(place.step + self._offset_at(place))
+        return place.step % schedule if isinstance(schedule, int) else place.step
 
-    def plans_for(self, unit: str, place: Place, id: int) -> tuple[Pool, int]:
+    def _offset_at(self, place: Place) -> int:
+        """A plan that was overturned is shorter than its turn, and the series goes on from it."""
+        known = self._following.get(place.unit)
+        if known is None or place.episode is None or known.id < place.episode:
+            is_whole = place.episode is None or place.episode > self._last_overturned
+            return 1 if is_whole else 1 - place.step
+        if known.id > self._last_overturned:
+            return known.offset
+        length = _age_in_series(known.step + known.offset) + 1
+        return length * (length + 1) // 2 - place.step
+
+    def plans_for(self, place: Place, id: int) -> tuple[Pool, int]:
         """A pool, and those of its plans that agree with the unit's decisions since its draw."""
-        latest, age = self._pools.latest, self.age_of_plan(place.step)
         if self._n_overturns != self._pools.n_overturns:
             self._n_overturns, self._last_overturned = self._pools.n_overturns, id - 1
+        latest, age = self._pools.latest, self.age_of_plan(place)
         if not age or place.previous <= self._last_overturned:
             return latest, latest.everyone
-        previous, pool, agreeing = self._following.get(unit) or (0, latest, 0)
-        if previous == place.previous and not pool.is_retired:
-            return pool, agreeing
-        return latest, self._recalled(unit, latest, age)
+        known = self._following.get(place.unit)
+        if known is not None and known.id == place.previous and not known.pool.is_retired:
+            return known.pool, known.agreeing
+        return latest, self._recalled(place.unit, latest, age)
 
-    def note(self, unit: str, id: int, step: int, pool: Pool, agreeing: int) -> None:
-        self._following.pop(unit, None)
-        if step + 1 != self._student.horizon:
-            self._following[unit] = id, pool, agreeing
+    def note(self, place: Place, id: int, pool: Pool, agreeing: int) -> None:
+        offset = 0 if self._student.horizon else self._offset_at(place)
+        self._following.pop(place.unit, None)
+        if place.step + 1 != self._student.horizon:
+            self._following[place.unit] = Following(id, place.step, pool, agreeing, offset)
             if len(self._following) > _MOST_CACHED:
                 self._following.popitem(last=False)
 
@@ -89,3 +112,9 @@ class Units:
                 takers = pool.takers(step if horizon else 0, index, permitted)
                 agreeing = pool.after(agreeing, takers, self._actions.index_of.get(action, -1))
         return agreeing
+
+
+def _age_in_series(position: int) -> int:
+    """Steps since the start of a plan, `position` steps into plans of lengths 1, 2, 3 and so on."""
+    n_finished = (math.isqrt(8 * position + 1) - 1) // 2
+    return position - n_finished * (n_finished + 1) // 2
