@@ -16,6 +16,7 @@ from bayes_rl.core.mdp import dense, probabilities_of
 from bayes_rl.core.rewards.affine import AffineRewards, family_of
 from bayes_rl.core.rewards.cells import reward_log_prob
 from bayes_rl.core.rewards.distributions import base_distribution
+from bayes_rl.core.rewards.edges import FLAT_AT_ZERO, Edge, edges_of
 from bayes_rl.core.rewards.families import (
     FAMILIES,
     Moments,
@@ -30,6 +31,8 @@ from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
 # A noise-free reward may differ from the prior's by float32 rounding.
 _REWARD_TOLERANCE = 1e-6
+# From this shape on, a gamma or Beta has too little mass by an edge for any to round onto it.
+_VANISHING_SHAPE = 2.0
 
 
 class TermKind(Enum):
@@ -94,11 +97,20 @@ def reward_reader(traced: TracedPrior) -> RewardReader | None:
     if family is None:
         return None
     is_transformed = type(base_distribution(traced.shapes.mdp.rewards)) is AffineRewards
+    flows = family_of(traced.flows.mdp.rewards)
+    edges = () if family.is_whole else edges_of(type(flows).support)
 
     def constants() -> Any:
         rewards = base_distribution(traced.evaluate_at({}).mdp.rewards)
-        units = (rewards.loc, rewards.scale) if is_transformed else None
-        return units, getattr(family_of(rewards), "total_count", None)
+        base, units = family_of(rewards), (rewards.loc, rewards.scale) if is_transformed else None
+
+        def reaches(edge: Edge) -> Any:
+            shape = edge.shape_in(base)
+            is_open = shape is None or bool(edge.shape_in(flows)) or shape < _VANISHING_SHAPE
+            is_shifted = units is not None and units[0] != 0
+            return jnp.asarray(is_open & (type(base) not in FLAT_AT_ZERO) | is_shifted)
+
+        return units, getattr(base, "total_count", None), tuple(map(reaches, edges))
 
     def by_cell(table: np.ndarray) -> np.ndarray:
         return (
@@ -107,12 +119,11 @@ def reward_reader(traced: TracedPrior) -> RewardReader | None:
             else np.broadcast_to(table, traced.reward_shape).ravel()
         )
 
-    units = most = None
-    if is_transformed or "total_count" in traced.shapes.reward_parameters:
-        units, most = jax.tree.map(by_cell, computed_once(constants))
-    return RewardReader(
-        family, units, np.array(traced.n_categories - 1) if family.by_category else most
-    )
+    units, most, reaches = None, None, ()
+    if is_transformed or edges or "total_count" in traced.shapes.reward_parameters:
+        units, most, reaches = jax.tree.map(by_cell, computed_once(constants))
+    most = np.array(traced.n_categories - 1) if family.by_category else most
+    return RewardReader(family, units, most, edges, reaches)
 
 
 def _unowned(parts: Iterable[ConjugatePart]) -> Any:

@@ -9,7 +9,7 @@ from bayes_rl.core.statistics import Statistics
 from bayes_rl.core.summarise import summarise, termination_in
 from bayes_rl.core.transitions import Transitions, check_is_log
 from bayes_rl.model.analysis import analyse
-from bayes_rl.model.data_use import as_used, warn_of_unused_rewards
+from bayes_rl.model.data_use import as_used, warn_of_rewards_on_edges, warn_of_unused_rewards
 from bayes_rl.model.matching import labels_for, with_end_placed
 from bayes_rl.posterior.fresh_chains import fresh_draws
 from bayes_rl.posterior.pooled.fitting import pooled_source, suits
@@ -75,6 +75,8 @@ def source_for(
         warn_of_unused_rewards(model)
     width = most_successors(data, model.n_states, model.n_actions) if model.sparse else None
     statistics = summarise(model.layout(termination_in(data), width), data)
+    if data.reward is not None and not statistics.stray[0]:
+        warn_of_rewards_on_edges(model, data)
     sampler = Sampler(model, checked_settings(settings))
     size = 4 if chains is None else chains, 1000 if draws is None else draws
     drawn, problems = fresh_draws(sampler, statistics, size, seed, labels)

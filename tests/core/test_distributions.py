@@ -68,7 +68,9 @@ class Coupled(dist.Normal):
 @pytest.mark.filterwarnings("ignore:Out-of-support")
 def test_chosen_cells_have_the_density_that_the_whole_table_gives(make):
     def both(value):
-        rewards, column = make(), value[:, None, None]
+        rewards = make()
+        value = value if rewards.support.is_discrete else value + 0.1  # off the edges
+        column = value[:, None, None]
         whole = jnp.where(rewards.support(column), rewards.log_prob(column), -jnp.inf)
         return whole.reshape(6, 6)[np.arange(6), CELL], reward_log_prob(
             frozen(rewards), CELL, value

@@ -43,10 +43,14 @@ class AffineRewards(dist.Distribution):
     def log_prob(self, value: Any) -> Array:
         is_whole = self.base.support.is_discrete
         unscaled, fits = in_base_units(value, self.loc, self.scale, is_whole)
-        density = checked_log_prob(self.base, unscaled)
+        density = checked_log_prob(self.base, unscaled, base_shift(self.loc, self.scale))
         if not is_whole:
             density -= jnp.log(jnp.abs(jnp.where(self.scale == 0, 1.0, self.scale)))
         return jnp.where(fits, jnp.where(self.scale == 0, 0.0, density), -jnp.inf)
+
+
+def base_shift(loc: Any, scale: Any) -> Any:
+    return loc / (scale + (scale == 0))
 
 
 def in_base_units(reward: Any, loc: Any, scale: Any, is_whole: bool) -> tuple[Any, Any]:

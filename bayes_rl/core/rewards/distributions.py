@@ -15,6 +15,7 @@ from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 from numpyro.distributions.util import lazy_property
 
+from bayes_rl.core.rewards.edges import FLAT_AT_ZERO, edges_of, moved_inside
 from bayes_rl.support.jaxprs.digest import is_trusted
 
 # Every array in a scalar family from these modules is a parameter that broadcasts to its batch.
@@ -42,9 +43,22 @@ def mean_of(distribution: dist.Distribution) -> Any:
     return distribution.mean
 
 
-def checked_log_prob(distribution: dist.Distribution, value: Array) -> Array:
-    """NumPyro checks the support only while validation is on."""
-    return jnp.where(distribution.support.check(value), log_prob(distribution, value), -jnp.inf)
+def checked_log_prob(distribution: dist.Distribution, value: Array, shift: Any = 0.0) -> Array:
+    """Minus infinity outside the support, which NumPyro checks only while validation is on.
+
+    `shift` is as for an `Edge`.
+    """
+    edges, is_on_edge = edges_of(distribution.support), False
+    underflows = type(base_distribution(distribution)) not in FLAT_AT_ZERO
+    inside = moved_inside(value, edges, shift, underflows)
+    if edges and not is_plain_family(distribution):
+        # It may have mass on the edge itself, as a hurdle or a censored distribution does.
+        for edge in edges:
+            value = jnp.where(edge.holds(value, shift), edge.at, value)
+        is_on_edge = (value != inside) & jnp.isfinite(log_prob(distribution, value))
+        inside = jnp.where(is_on_edge, value, inside)
+    is_possible = distribution.support.check(inside) | is_on_edge
+    return jnp.where(is_possible, log_prob(distribution, inside), -jnp.inf)
 
 
 def log_prob(distribution: dist.Distribution, value: Array) -> Array:

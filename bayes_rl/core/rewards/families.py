@@ -14,8 +14,9 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import betaln, gammaln
 
-from bayes_rl.core.rewards.affine import AffineRewards, in_base_units
+from bayes_rl.core.rewards.affine import AffineRewards, base_shift, in_base_units
 from bayes_rl.core.rewards.distributions import base_distribution
+from bayes_rl.core.rewards.edges import Edge, edges_of, moved_inside
 
 # Saved files hold the means of these under their names, so a name never changes its meaning.
 FEATURES: dict[str, Callable[[Any], Array]] = {
@@ -47,7 +48,7 @@ class Moments(NamedTuple):
 
 class Family(NamedTuple):
     mean_log_density: Callable[[Any, Moments], Array]
-    is_possible: Callable[[Array], Array] | None = None
+    is_possible: Callable[[Array], Array] | None = None  # apart from an `Edge`
     features: tuple[str, ...] = ()
     is_whole: bool = False
     by_category: str | None = None  # the parameter that has an axis of categories
@@ -156,6 +157,8 @@ class RewardReader:
     family: Family
     units: tuple[Any, Any] | None = None  # the shift and scale of an affine transform
     most: Any = None  # of the family's values
+    edges: tuple[Edge, ...] = ()
+    reaches: tuple[Any, ...] = ()  # for each edge, whether a reward can be rounded onto it
 
     @property
     def features(self) -> tuple[str, ...]:
@@ -168,25 +171,28 @@ class RewardReader:
         return self.family.is_possible is not None or self.units is not None
 
     def in_family_units(self, reward: Any, cell: Any) -> Any:
-        return self._converted(reward, cell)[0]
+        value, _, shift = self._converted(reward, cell)
+        return moved_inside(value, self.edges, shift)
 
     def is_possible(self, reward: Any, cell: Any) -> Any:
-        value, fits = self._converted(reward, cell)
+        value, fits, shift = self._converted(reward, cell)
         is_inside = self.family.is_possible is None or self.family.is_possible(value)
+        for edge, reaches in zip(self.edges, self.reaches, strict=True):
+            is_inside |= edge.holds(value, shift) & _at(reaches, cell)
         if self.most is not None:
             is_inside &= value <= _at(self.most, cell)
         return fits & (is_inside | (self.units is not None and _at(self.units[1], cell) == 0))
 
-    def _converted(self, reward: Any, cell: Any) -> tuple[Any, Any]:
+    def _converted(self, reward: Any, cell: Any) -> tuple[Any, Any, Any]:
         if self.units is None:
-            return reward, True
+            return reward, True, 0.0
         loc, scale = (_at(table, cell) for table in self.units)
-        return in_base_units(reward, loc, scale, self.family.is_whole)
+        return *in_base_units(reward, loc, scale, self.family.is_whole), base_shift(loc, scale)
 
 
 def _at(table: np.ndarray, cell: Any) -> Any:
     if table.ndim == 0:
-        return table
+        return table.item()
     return (jnp.asarray(table) if isinstance(cell, Array) else table)[cell]
 
 
@@ -200,5 +206,7 @@ def family_statistics(rewards: dist.Distribution, data: Any) -> Any:
     mean = jnp.where(count > 0, (data.reward_mean - outer.loc) / scale, 0.0)
     if FAMILIES[type(outer.base)].is_whole:  # so that rounding cannot make a sure thing unsure
         mean = jnp.round(count * mean) / jnp.maximum(count, 1)
+    if edges_of(outer.base.support):  # rewards may have been rounded to just below zero
+        mean = jnp.maximum(mean, 0.0)
     squares = data.reward_squares * is_seen / scale**2
     return data._replace(reward_count=count, reward_mean=mean, reward_squares=squares)
