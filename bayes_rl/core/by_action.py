@@ -1,4 +1,4 @@
-"""Tables that come as SciPy sparse matrices, one an action, as pymdptoolbox has them."""
+"""Tables that come as a matrix for each action, sparse or dense, as pymdptoolbox has them."""
 
 import math
 import sys
@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from bayes_rl.core.mdp_fields import as_array, is_traced
 from bayes_rl.support.capacity import require_memory
+from bayes_rl.support.errors import warn
 
 _DENSE_ENTRIES = 20_000_000
 
@@ -23,6 +25,31 @@ def _is_listed(value: Any) -> bool:
 def _is_sparse(value: Any) -> bool:
     # SciPy is slow to import, and whoever has such a matrix has imported it.
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
+
+
+def state_first(name: str, value: Any, pairs: tuple[int, ...] | None = None) -> Any:
+    """A list with an array for each action, as one table. Anything else keeps its order.
+
+    `pairs` is `[S, A]`, if the transitions have shown it. Nested lists of numbers spell out one
+    array, so only a list of arrays can be by action.
+    """
+    if not (_is_listed(value) and len(value) and all(getattr(v, "ndim", 0) for v in value)):
+        return value
+    table = as_array(name, [v.toarray() if _is_sparse(v) else v for v in value], float)
+    swapped = table.swapaxes(0, 1)
+    if swapped.shape[:2] != (pairs or (table.shape[-1], len(table))):
+        return table
+    if swapped.shape != table.shape or is_by_action(value) or isinstance(value, np.ndarray):
+        return swapped
+    if len(table) > 1 and (is_traced(table) or not np.array_equal(table, swapped)):
+        module = "jnp" if is_traced(table) else "np"
+        warn(
+            f"{name} is a list of {len(table)} arrays, and there are as many states as actions, so "
+            "it could hold one for each state or one for each action. It is read by state. Say "
+            f"which: {module}.stack({name}, axis=1) if it is by action, or axis=0 if by state.",
+            UserWarning,
+        )
+    return table
 
 
 def _stacked(name: str, matrices: Any) -> Any:

@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from bayes_rl.core import mdp_fields
-from bayes_rl.core.by_action import is_by_action, rewards_by_action, slots_by_action
+from bayes_rl.core.by_action import is_by_action, rewards_by_action, slots_by_action, state_first
 from bayes_rl.core.mdp_fields import is_traced
 from bayes_rl.core.rewards.cells import Rewards, family_name, is_noisy, reward_shape
 from bayes_rl.core.rewards.frozen import frozen
 from bayes_rl.support.capacity import require_memory
+from bayes_rl.support.errors import silenced, warn
 from bayes_rl.support.phrases import counted
 from bayes_rl.support.runtime import in_float64
 
@@ -102,13 +103,15 @@ class MDP(_Pytree):
     """A Markov decision process with S states and A actions.
 
     Args:
-        transitions: probabilities `[S, A, S]`, `SparseTransitions`, or a SciPy sparse matrix
-            `[S, S]` for each action. Rows that miss 1 by rounding error are rescaled. Rows that
-            are never used (of terminal states and disallowed actions) may be all zero.
+        transitions: probabilities `[S, A, S]`, `SparseTransitions`, or a list with a matrix
+            `[S, S]` for each action. If A equals S, a list of dense matrices is read by state, with
+            a warning. Rows that miss 1 by rounding error are rescaled. Rows that are never used
+            (of terminal states and disallowed actions) may be all zero.
         rewards: a noise-free array `[S, A]` or `[S, A, S]`, or a NumPyro distribution whose
             batch shape broadcasts to that.
         initial: start probabilities `[S]`. Default: state 0.
-        terminal: bool `[S]`. Entering one ends the episode, and it is worth 0.
+        terminal: bool `[S]`. Entering one ends the episode, and it is worth 0. A reward of its own
+            is never paid, and draws a warning.
         allowed: bool `[S, A]`. Default: every action everywhere.
     """
 
@@ -127,7 +130,9 @@ class MDP(_Pytree):
             slots = slots_by_action(transitions)
             transitions, rewards = SparseTransitions(*slots), rewards_by_action(rewards, *slots)
         elif not isinstance(transitions, SparseTransitions):
+            transitions = state_first("transitions", transitions)
             transitions = mdp_fields.as_array("transitions", transitions, float)
+        rewards = state_first("rewards", rewards, transitions.shape[:2])
         self.rewards = mdp_fields.as_rewards(rewards, transitions.shape)
         n_states, n_actions = mdp_fields.check_shapes(transitions.shape, reward_shape(self.rewards))
         self.initial = mdp_fields.optional("initial", initial, np.eye(1, n_states)[0])
@@ -138,8 +143,7 @@ class MDP(_Pytree):
 
     def _check_values(self) -> None:
         """Traced values are checked later, on draws from the prior that made them."""
-        if not is_traced(self.rewards):
-            mdp_fields.check_rewards(self.rewards)
+        mean = None if is_traced(self.rewards) else mdp_fields.checked_mean(self.rewards)
         if not is_traced(self.initial):
             self.initial = mdp_fields.as_distributions("initial", self.initial)
         if is_traced((self.terminal, self.allowed)):
@@ -149,6 +153,9 @@ class MDP(_Pytree):
             unused = self.terminal[:, None] | ~self.allowed
             probabilities = mdp_fields.as_distributions("transitions", probabilities, unused)
             self.transitions = with_probabilities(self.transitions, probabilities)
+        is_known = not is_traced((self, mean))
+        if is_known and (unpaid := mdp_fields.unpaid_reward(mean, self.terminal, self.allowed)):
+            warn(unpaid, UserWarning)
 
     @property
     def n_states(self) -> int:
@@ -181,6 +188,6 @@ def checked(mdp: MDP) -> MDP:
     transitions = mdp.transitions
     if isinstance(transitions, SparseTransitions):
         transitions = SparseTransitions(transitions.successors, transitions.probabilities)
-    return MDP(
-        transitions, mdp.rewards, initial=mdp.initial, terminal=mdp.terminal, allowed=mdp.allowed
-    )
+    rest = {name: getattr(mdp, name) for name in ("initial", "terminal", "allowed")}
+    with silenced(UserWarning):  # a draw has rewards in terminal states that nobody chose
+        return MDP(transitions, mdp.rewards, **rest)

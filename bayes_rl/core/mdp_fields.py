@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from bayes_rl.core.rewards.affine import as_affine
-from bayes_rl.core.rewards.cells import Rewards, is_noisy
+from bayes_rl.core.rewards.cells import Rewards, is_noisy, reward_shape
 from bayes_rl.core.rewards.distributions import base_distribution, mean_of
 from bayes_rl.support.arguments import first_true, place
 from bayes_rl.support.capacity import require_memory
@@ -147,7 +147,7 @@ def check_some_action(allowed: np.ndarray, terminal: np.ndarray) -> None:
         )
 
 
-def check_rewards(rewards: Rewards) -> None:
+def checked_mean(rewards: Rewards) -> Any:
     try:
         mean = mean_of(rewards) if is_noisy(rewards) else rewards
     except NotImplementedError:
@@ -157,6 +157,30 @@ def check_rewards(rewards: Rewards) -> None:
         raise ValueError(
             f"{place(name, index)} is {np.asarray(mean)[index]:g}. Planning needs finite means."
         )
+    return mean if is_traced(mean) else np.broadcast_to(mean, reward_shape(rewards))
+
+
+def unpaid_reward(mean: Any, terminal: np.ndarray, allowed: np.ndarray) -> str | None:
+    """A warning, if a terminal state has a reward of its own.
+
+    One that most other states have too, such as the cost of a step, was not meant for that state.
+    """
+    if terminal.all() or not terminal.any():
+        return None
+    mean = np.asarray(mean)
+    is_offered = allowed[terminal] | ~allowed[terminal].any(-1, keepdims=True)
+    is_unpaid = ((mean[terminal] != 0).T & is_offered.T).T
+    if is_unpaid.any():
+        usual = np.median(mean[~terminal], axis=0)
+        is_unpaid &= (mean[terminal] != usual) | ((mean[~terminal] == usual).mean(0) <= 0.5)
+    if (index := first_true(is_unpaid)) is None:
+        return None
+    index = (int(np.flatnonzero(terminal)[index[0]]), *index[1:])
+    return (
+        f"{place('rewards', index)} is never paid: state {index[0]} is terminal, so the episode "
+        "ends on entering it. To pay for arriving there, put the reward on the moves into it, as "
+        f"rewards[:, :, {index[0]}] of shape [S, A, S]. Otherwise set it to 0."
+    )
 
 
 def no_mean_message(rewards: Rewards) -> str:

@@ -10,6 +10,7 @@ from scipy import sparse
 from bayes_rl.core.mdp import MDP, SparseTransitions
 from bayes_rl.envs.mdp_env import MDPEnv
 from bayes_rl.envs.spaces import Numbering
+from bayes_rl.support.errors import silenced
 
 _ONLOOKERS = (
     wrappers.TimeLimit,
@@ -98,7 +99,8 @@ def mdp_in(env: gymnasium.Env, initial: Any) -> MDP:
         terminal, initial = np.r_[terminal, True], np.r_[initial, 0.0]
         allowed = np.r_[allowed, np.ones((1, actions.size), bool)]
     transitions, rewards = _tables(allowed.shape, (pair, reached), chance, reward)
-    return MDP(transitions, rewards, initial=initial, terminal=terminal, allowed=allowed)
+    with silenced(UserWarning):  # tables list rewards for steps from terminal states too
+        return MDP(transitions, rewards, initial=initial, terminal=terminal, allowed=allowed)
 
 
 def outcomes_in(table: Any, states: Numbering, actions: Numbering) -> tuple[np.ndarray, ...]:

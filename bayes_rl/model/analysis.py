@@ -23,7 +23,7 @@ from bayes_rl.model.smoothness import why_not_smooth
 from bayes_rl.support.arguments import one_of
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.compiling import computed_once
-from bayes_rl.support.errors import PriorError
+from bayes_rl.support.errors import PriorError, warn
 from bayes_rl.support.jaxprs.digest import digest_of, look_alike
 from bayes_rl.support.runtime import in_float64
 from bayes_rl.tracing.evaluation import Evaluation, Values
@@ -49,6 +49,13 @@ def analyse(prior: Prior, method: str = "auto") -> "Model":
     """The model of a prior. Priors that compute the same thing share one, and its compiled code."""
     one_of("method", method, METHODS)
     check_is_prior(prior)
+    model = _model_of(prior, method)
+    if model.unpaid_reward is not None:
+        warn(model.unpaid_reward, UserWarning)
+    return model
+
+
+def _model_of(prior: Prior, method: str) -> "Model":
     outline = outline_of(prior)
     if (model := _known_by(outline, method)) is not None:
         return model
@@ -105,6 +112,7 @@ class Model:
         pool: the Dirichlet sites among those that are sampled through table counts.
         sparse: how to draw the transitions without `[S, A, S]`, if that is possible.
         successors, terminal, allowed: the MDP's, or None where some site moves them.
+        unpaid_reward: a warning, if the prior gives a terminal state a reward of its own.
     """
 
     def __init__(self, prior: Prior, traced: TracedPrior, method: str, outline: str | None) -> None:
@@ -129,6 +137,8 @@ class Model:
         dense = [p for p in self.parts if self.sparse is None or p.site != self.sparse.site]
         empty = empty_statistics(self.layout())
         self.prior_draws = draws = checked_prior_draws(traced, self.simulator, dense, empty)
+        may_end = self.terminal is None or self.terminal.any()
+        self.unpaid_reward = proper_draws.unpaid_reward(traced) if may_end else None
         self.pool = pool = self._pool(draws)
         pooled = () if pool is None else pool.parents
         self.terms = likelihood_terms(traced, self.parts, self.successors)

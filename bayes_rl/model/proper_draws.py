@@ -15,6 +15,7 @@ from bayes_rl.core.mdp import (
     successors_of,
 )
 from bayes_rl.model.likelihood import uses_rewards
+from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.errors import PriorError
 from bayes_rl.tracing.evaluation import Evaluation
 from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
@@ -80,6 +81,20 @@ def explain_invalid(at: Evaluation, values: dict[str, np.ndarray]) -> PriorError
         message = str(error).replace("rewards[", "the mean of rewards[")
         return PriorError(f"{draw}, {message}")
     return PriorError(f"{draw}, the MDP is not valid.")
+
+
+def unpaid_reward(prior: TracedPrior) -> str | None:
+    """As for a known MDP. At the placeholders, all the pairs that one site sets pay alike."""
+    ends = sites_in(prior.flows.mdp.terminal)
+    # A state that only may be terminal is paid whenever it is not.
+    if ends and ends.isdisjoint(sites_in(prior.flows.mean_rewards)):
+        return None
+
+    def tables() -> Any:
+        at = prior.evaluate_at({})
+        return jnp.nan_to_num(at.mean_rewards), at.mdp.terminal, at.mdp.allowed
+
+    return mdp_fields.unpaid_reward(*computed_once(tables))
 
 
 def check_rewards_can_be_learned(prior: TracedPrior) -> None:

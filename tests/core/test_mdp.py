@@ -1,11 +1,13 @@
 import subprocess
 import sys
 
+import gymnasium
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from exact import site
 from scipy import sparse
 
 import bayes_rl as brl
@@ -177,3 +179,60 @@ def test_dense_rewards_beside_scipy_matrices_are_by_action_too():
     assert brl.solve(brl.MDP(moves, pay), horizon=1).values.tolist() == [1, 9]
     with pytest.raises(ValueError, match=r"could be \[A, S, S\]"):
         brl.MDP(moves, np.array(pay))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", [list, tuple])
+def test_dense_matrices_one_an_action(kind):
+    chain = brl.envs.chain()
+    moves, pay = (kind(table.swapaxes(0, 1)) for table in (chain.transitions, chain.rewards))
+    by_state = kind(chain.transitions), kind(chain.rewards)
+    for tables in ((moves, pay), (moves, kind(map(sparse.csr_array, pay))), by_state):
+        mdp = brl.MDP(*tables)
+        np.testing.assert_array_equal(mdp.transitions, chain.transitions)
+        np.testing.assert_array_equal(mdp.rewards, chain.rewards)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_list_of_arrays_that_could_be_by_state_or_by_action_warns():
+    moves, pay = np.eye(2)[[[0, 0], [1, 1]]], np.arange(8.0).reshape(2, 2, 2)
+    with pytest.warns(UserWarning, match=r"np.stack\(transitions, axis=1\)"):
+        assert (brl.MDP(list(moves), pay).transitions == moves).all()
+    with pytest.warns(UserWarning, match=r"jnp.stack\(transitions, axis=1\)"):
+        jax.eval_shape(lambda rows: brl.MDP(list(rows), pay), moves)
+    for rewards in (pay, pay[0]):
+        with pytest.warns(UserWarning, match=r"np.stack\(rewards, axis=1\)"):
+            assert (brl.MDP(moves, list(rewards)).rewards == rewards).all()
+    assert (brl.MDP(moves.tolist(), pay.tolist()).transitions == moves).all()
+    assert (brl.MDP(list(np.full((2, 2, 2), 0.5)), pay).transitions == 0.5).all()
+
+
+GOAL = np.arange(3) == 2
+
+
+def prior_paying(mean, terminal=GOAL):
+    return lambda: brl.MDP(P, dist.Normal(mean(), 1.0), terminal=terminal)
+
+
+def test_a_terminal_states_own_reward_warns():
+    pay = changed(R - 0.1, 2, 1.0)
+    prize = prior_paying(lambda: GOAL[:, None] * site("prize", dist.Normal()))
+    for make in (
+        lambda: brl.MDP(P, pay, terminal=GOAL),
+        lambda: brl.MDP(P, dist.Normal(pay, 1.0), terminal=GOAL),
+        lambda: brl.MDP(P, pay[..., None] + 0 * P, terminal=GOAL),
+        lambda: brl.explain(prize),
+        lambda: brl.explain(prize),  # when its model is known already
+    ):
+        with pytest.warns(UserWarning, match=r"rewards\[2, 0.* never paid: state 2 is terminal"):
+            make()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_reward_that_was_not_meant_for_the_terminal_state_does_not():
+    for pay in (R - 1, R + np.array([1, 2]), 0 * P + GOAL, changed(R, 1, 5.0)):
+        brl.MDP(P, pay, terminal=GOAL)
+    drawn = brl.sample_mdp(prior_paying(lambda: site("mean", dist.Normal(), 3, 2)))
+    assert drawn.rewards.mean[2].all()
+    brl.envs.deep_sea(3)
+    brl.envs.from_gymnasium(gymnasium.make("CliffWalking-v1"))
