@@ -18,7 +18,7 @@ def criterion_for(policies: Sequence[Any], horizon: Any, discount: Any) -> Crite
     """The one given, or else the one that the recommendations among `policies` were made for."""
     made_for = {(p.horizon, p.discount) for p in policies if isinstance(p, Recommendation)}
     if horizon is not None or discount is not None or not made_for:
-        return Criterion(*check_criterion(horizon, discount))
+        return Criterion(*check_criterion(horizon, discount, may_be_total=True))
     if len(made_for) > 1:
         raise ValueError(
             "These recommendations were made for different horizons or discounts. Give the one "

@@ -6,10 +6,12 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse import linalg
 
+from bayes_rl.planning.criterion import EndlessError
 from bayes_rl.planning.moves import Moves, SparseMoves
 
 _DIRECT_STATES, _DENSE_STATES = 120, 1500
 _MOST_ITERATIONS = 150
+_LEAST_CHANCE = 1e-12  # of ending. Below this, it cannot be told from the rounding of a row.
 
 
 def discounted_sum(
@@ -36,6 +38,23 @@ def discounted_sum(
         return solution[: each_step.size].reshape(each_step.shape)
     matrix = np.eye(n_states) - discount * chain.to_dense()[:, :, 0]
     return np.linalg.solve(matrix.mT if forward else matrix, each_step[..., None])[..., 0]
+
+
+def total_sum(chain: Moves, each_step: np.ndarray) -> np.ndarray:
+    """Values without a discount. Every path must end, or come to where nothing more is paid."""
+    may_pay = _leads_to(chain, each_step != 0, 0.0)
+    chain = chain.under(1.0 * may_pay[..., None])
+    ends = chain.expected_next(np.ones(each_step.shape))[..., 0] < 1 - _LEAST_CHANCE
+    if not (can_end := _leads_to(chain, ends, _LEAST_CHANCE)).all():
+        raise EndlessError(int((~can_end).any(0).argmax()))
+    return discounted_sum(chain, 1.0, each_step)
+
+
+def _leads_to(chain: Moves, goal: np.ndarray, least: float) -> np.ndarray:
+    """The states with a path to `goal` `[mdp, state]`, by steps with over the `least` chance."""
+    while ((wider := goal | (chain.expected_next(1.0 * goal)[..., 0] > least)) != goal).any():
+        goal = wider
+    return goal
 
 
 def _by_iteration(

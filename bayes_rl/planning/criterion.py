@@ -7,9 +7,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bayes_rl.core.labels import NO_LABELS, Labels
 from bayes_rl.planning.finite import finite_action_values, finite_policy_values
 from bayes_rl.planning.stationary import PATIENT, stationary_action_values, stationary_policy_values
 from bayes_rl.planning.tables import Tables
+
+
+class EndlessError(ValueError):
+    """Total reward was asked for where rewards go on for ever."""
+
+    def __init__(self, state: int, labels: Labels = NO_LABELS) -> None:
+        super().__init__(state)
+        self.state, self.labels = state, labels
+
+    def __str__(self) -> str:
+        return (
+            "Without a horizon, discount=1 needs every path to end or to stop paying. From "
+            f"{self.labels.state(self.state)}, a path goes on for ever and its rewards have no "
+            "sum. Mark the states that end an episode as terminal, or give a horizon or a "
+            "discount below 1."
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -21,8 +38,14 @@ class Criterion:
     discount: float | None = field(metadata={"static": True})
 
     @property
+    def is_total(self) -> bool:
+        """Whether it is the plain sum of rewards until the episode ends."""
+        return self.horizon is None and self.discount == 1
+
+    @property
     def factor(self) -> float:
-        if self.discount is not None:
+        """To plan with. Without a horizon it is below 1, so that every policy has a value."""
+        if self.discount is not None and not self.is_total:
             return self.discount
         return PATIENT if self.horizon is None else 1.0
 

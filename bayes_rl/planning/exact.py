@@ -12,6 +12,8 @@ import scipy.sparse as sparse
 from scipy.sparse import csgraph, linalg
 
 from bayes_rl.core.mdp import probabilities_of, successors_of
+from bayes_rl.planning.criterion import EndlessError
+from bayes_rl.planning.stationary import PATIENT
 from bayes_rl.planning.tables import Tables
 
 # A switch of action must gain more than rounding error, or iteration could cycle.
@@ -61,11 +63,23 @@ def discounted_values(chain: sparse.csr_array, rewards: np.ndarray, discount: fl
     return _solver(sparse.eye_array(len(rewards)) - discount * chain)(rewards)
 
 
-def gain_and_bias(chain: sparse.csr_array, rewards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Average reward from each state, and the total excess over it."""
+def total_values(chain: sparse.csr_array, rewards: np.ndarray) -> np.ndarray:
+    """Sums of rewards without a discount, which exist if no recurrent state pays."""
+    if (is_endless := ~_components(chain)[1] & (rewards != 0)).any():
+        raise EndlessError(int(is_endless.argmax()))
+    return gain_and_bias(chain, rewards)[1]
+
+
+def _components(chain: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's communicating class, and whether that can be left."""
     _, component = csgraph.connected_components(chain, connection="strong")
     source, target = chain.nonzero()
-    is_transient = np.isin(component, component[source[component[source] != component[target]]])
+    return component, np.isin(component, component[source[component[source] != component[target]]])
+
+
+def gain_and_bias(chain: sparse.csr_array, rewards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Average reward from each state, and the total excess over it."""
+    component, is_transient = _components(chain)
     # Summing the exits, instead of taking 1 - stay, keeps a tiny chance of leaving exact.
     exits = chain - sparse.diags_array(chain.diagonal())
     generator = (sparse.diags_array(exits.sum(1)) - exits).tocsr()
@@ -108,11 +122,32 @@ def best_discounted(mdp: Stationary, discount: float) -> tuple[np.ndarray, np.nd
         policy = _improved(policy, one_step) if ahead.tobytes() in tried else ahead
 
 
+def best_total(mdp: Stationary) -> tuple[np.ndarray, np.ndarray]:
+    """A policy with the best sum of rewards, and its values.
+
+    Without a discount, waiting for nothing ties with going on to a reward. So this starts from a
+    patient agent's policy, which does not wait, and switches only for a true gain.
+    """
+    policy = best_discounted(mdp, PATIENT)[0]
+    try:
+        values = total_values(*mdp.following(policy))
+    except EndlessError:  # a tiny cost for ever may have seemed better than a large one once
+        policy = best_average(mdp)[0]
+        values = total_values(*mdp.following(policy))
+    while True:
+        action_values = mdp.rewards + mdp.expected_next(values)
+        gains = action_values.max(-1) > values + _IMPROVEMENT * np.abs(values).max()
+        better = np.where(gains, action_values.argmax(-1), policy)
+        if not gains.any() or (new := total_values(*mdp.following(better))).sum() <= values.sum():
+            return policy, values
+        policy, values = better, new
+
+
 def best_average(mdp: Stationary) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A gain-optimal policy, with its gain and bias."""
     # A poor policy can take 10^100 steps to leave a region, and its bias is then all rounding
     # error. Discounting cannot overflow that way, and nearly always finds the answer itself.
-    policy, tried = best_discounted(mdp, 1 - 1e-7)[0], set()
+    policy, tried = best_discounted(mdp, PATIENT)[0], set()
     while True:
         tried.add(policy.tobytes())
         gain, bias = gain_and_bias(*mdp.following(policy))

@@ -37,11 +37,29 @@ class Solution:
 
 
 def solve(mdp: MDP, *, horizon: int | None = None, discount: float | None = None) -> Solution:
-    """The optimal policy over a horizon, under a discount, both, or (neither) on average."""
-    horizon, discount = check_criterion(horizon, discount)
+    """The optimal policy over a horizon, under a discount, both, or (neither) on average.
+
+    Args:
+        mdp: a known MDP.
+        horizon: the number of steps in an episode.
+        discount: from 0 to 1. Without a horizon, 1 is the sum of rewards until the episode ends.
+
+    Returns:
+        The policy and its values.
+
+    Raises:
+        ValueError: if `discount` is 1 without a horizon, and from some state even the best policy
+            gains or loses for ever.
+
+    Example:
+        >>> solve(envs.deep_sea(4), discount=1).values[0]
+    """
+    horizon, discount = check_criterion(horizon, discount, may_be_total=True)
     tables = _tables(mdp, horizon)
     if horizon is not None:
         return Solution(*to_numpy(_solve_finite(horizon, tables, _or_one(discount))))
+    if discount == 1:
+        return Solution(*exact.best_total(exact.stationary(tables)))
     if discount is not None:
         return Solution(*exact.best_discounted(exact.stationary(tables), discount))
     policy, gain, bias = exact.best_average(exact.stationary(tables))
@@ -53,26 +71,43 @@ def evaluate(
 ) -> np.ndarray:
     """The exact values `[S]` of a policy; with neither horizon nor discount, its gain.
 
-    `policy` holds integer actions, `[S]` or `[H, S]`, or action probabilities as floats,
-    `[S, A]` or `[H, S, A]`.
+    Args:
+        mdp, horizon, discount: as for `solve`.
+        policy: integer actions, `[S]` or `[H, S]`, or action probabilities as floats, `[S, A]` or
+            `[H, S, A]`.
+
+    Returns:
+        The value of starting in each state.
+
+    Raises:
+        ValueError: if `discount` is 1 without a horizon, and from some state the policy gains or
+            loses for ever.
+
+    Example:
+        >>> evaluate(envs.river_swim(), [1] * 6, discount=0.9)
     """
-    horizon, discount = check_criterion(horizon, discount)
+    horizon, discount = check_criterion(horizon, discount, may_be_total=True)
     tables = _tables(mdp, horizon)
     weights = policy_weights(policy, np.asarray(mdp.allowed), np.asarray(mdp.terminal), horizon)
     if horizon is not None:
         return np.asarray(_evaluate_finite(tables, weights, _or_one(discount)))
     chain, rewards = exact.stationary(tables).under(weights)
+    if discount == 1:
+        return exact.total_values(chain, rewards)
     if discount is not None:
         return exact.discounted_values(chain, rewards, discount)
     return exact.gain_and_bias(chain, rewards)[0]
 
 
-def check_criterion(horizon: Any, discount: Any) -> tuple[int | None, float | None]:
+def check_criterion(
+    horizon: Any, discount: Any, *, may_be_total: bool = False
+) -> tuple[int | None, float | None]:
     if horizon is not None:
         horizon = whole_number("horizon", horizon)
     if discount is not None:
-        name = "discount" if horizon else "Without a horizon, discount"
-        discount = number(name, discount, "[0, 1]" if horizon else "[0, 1)")
+        may_be_one = horizon or may_be_total
+        name = "discount" if may_be_one else "Without a horizon, discount"
+        discount = number(name, discount, "[0, 1]" if may_be_one else "[0, 1)")
     return horizon, discount
 
 

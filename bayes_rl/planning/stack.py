@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_rl.planning.chain_sums import discounted_sum
+from bayes_rl.planning.chain_sums import discounted_sum, total_sum
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.moves import Moves
 
@@ -81,6 +81,10 @@ class Stack:
         self, criterion: Criterion, policy: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values of actions and of states at the first step."""
+        if criterion.is_total:
+            rule = self._best_rule(criterion) if policy is None else policy[0]
+            values = total_sum(self._chain(rule), self._paid(rule))
+            return self.best_only(self.backup(values, 1.0)), values
         found = (each for each in self.backward(criterion, policy) if each[0] == 0)
         _, action_values, values = next(found)
         return criterion.scale * self.best_only(action_values), criterion.scale * values
@@ -101,9 +105,15 @@ class Stack:
     def _chain(self, rule: np.ndarray) -> Moves:
         return self.moves.under(np.broadcast_to(rule * self._goes_on, self.rewards.shape))
 
+    def _paid(self, rule: np.ndarray) -> np.ndarray:
+        return (rule * (self.rewards * self._goes_on + self._extra_at(0))).sum(-1)
+
     def _values_of(self, rule: np.ndarray, discount: float) -> np.ndarray:
-        paid = (rule * (self.rewards * self._goes_on + self._extra_at(0))).sum(-1)
-        return discounted_sum(self._chain(rule), discount, paid)
+        return discounted_sum(self._chain(rule), discount, self._paid(rule))
+
+    def _best_rule(self, criterion: Criterion) -> np.ndarray:
+        action_values = self.best_only(next(self.backward(criterion))[1])
+        return action_values.argmax(-1)[..., None] == np.arange(action_values.shape[-1])
 
     def _best_values(self, discount: float) -> np.ndarray:
         """By policy iteration. Sweeps between its rounds carry news of a reward along a chain."""

@@ -1,7 +1,8 @@
 """`Posterior`: draws from the posterior over MDPs, made on demand and in batches."""
 
+import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from bayes_rl.decisions.choice import choose
 from bayes_rl.decisions.recommendation import Recommendation
 from bayes_rl.decisions.report import Request, report
 from bayes_rl.decisions.scope import scope_of
-from bayes_rl.planning.criterion import Criterion
+from bayes_rl.planning.criterion import Criterion, EndlessError
 from bayes_rl.planning.solve import check_criterion
 from bayes_rl.posterior.health import convergence
 from bayes_rl.posterior.source import Samples, Source
@@ -62,10 +63,11 @@ class Posterior:
         """
         from bayes_rl.posterior.arviz_export import to_arviz  # ArviZ takes seconds to import
 
-        criterion = Criterion(*check_criterion(horizon, discount))
-        return to_arviz(
-            self._source, self.samples, var_names, (predictive, log_likelihood), criterion
-        )
+        criterion = Criterion(*check_criterion(horizon, discount, may_be_total=True))
+        with self._naming_states():
+            return to_arviz(
+                self._source, self.samples, var_names, (predictive, log_likelihood), criterion
+            )
 
     @in_float64
     def recommend(
@@ -87,14 +89,15 @@ class Posterior:
             level: of the credible intervals.
             draws: how many to use. Default: all; or for a large problem fewer, but at least 200.
         """
-        criterion = Criterion(*check_criterion(horizon, discount))
+        criterion = Criterion(*check_criterion(horizon, discount, may_be_total=True))
         level, source = number("level", level, "(0, 1)"), self._source
         request = Request(
             criterion, scope_of(source, criterion, "all"), level, source.n_draws(draws)
         )
         policies.warn_of_endless_criterion(source, criterion)
         choice = choose(source, criterion, request.scope, caution=0.0)
-        return report(source, request, choice, None, self)
+        with self._naming_states():
+            return report(source, request, choice, None, self)
 
     @in_float64
     def evaluate(
@@ -114,7 +117,10 @@ class Posterior:
                 horizon and discount, unless one of them is given.
         """
         criterion = policies.criterion_for([policy], horizon, discount)
-        return policies.policy_values(self._source, policy, criterion, self._source.n_draws(draws))
+        with self._naming_states():
+            return policies.policy_values(
+                self._source, policy, criterion, self._source.n_draws(draws)
+            )
 
     def probability_better(
         self,
@@ -160,6 +166,13 @@ class Posterior:
         if health is not None and "nuts" in self.methods.values():
             lines.append(counted(health.divergences.sum(), "divergence"))
         return "\n".join(lines)
+
+    @contextlib.contextmanager
+    def _naming_states(self) -> Iterator[None]:
+        try:
+            yield
+        except EndlessError as error:
+            raise EndlessError(error.state, self._source.situation.labels) from None
 
     def __repr__(self) -> str:
         sites = ", ".join(f"{name} ({method})" for name, method in self.methods.items())

@@ -15,6 +15,9 @@ from bayes_rl.planning.finite import finite_action_values, finite_policy_values
 from bayes_rl.planning.tables import Tables, greedy, tables_of
 from bayes_rl.support.compiling import compiled
 
+# Random rewards in terminal states show that none is paid.
+pytestmark = pytest.mark.filterwarnings("ignore:.* is never paid")
+
 
 def rough_mdp(seed):
     """Few successors a pair, so that periodic chains and several closed classes are common."""

@@ -10,6 +10,9 @@ from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.moves import DenseMoves, SparseMoves
 from bayes_rl.planning.stack import Stack
 
+# Random rewards in terminal states show that none is paid.
+pytestmark = pytest.mark.filterwarnings("ignore:.* is never paid")
+
 
 def leaning_on_shared_rows(rng, n_states):
     successors = rng.integers(n_states, size=(1, n_states, 2, 2))
