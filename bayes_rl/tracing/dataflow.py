@@ -1,8 +1,8 @@
 """How each output of a traced program depends on each input.
 
 Conjugacy rests on what is claimed here, so every claim is a proof. An operation that is not
-listed makes its results depend on all its inputs, in no particular way. One with an effect, such as
-reading a ref, makes them depend on every site.
+listed, or has a parameter that is not known, makes its results depend on all its inputs, in no
+particular way. One with an effect, such as reading a ref, makes them depend on every site.
 """
 
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from bayes_rl.support.jaxprs.digest import is_jaxs
+from bayes_rl.support.jaxprs.operations import operation_of
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ def _interpret(jaxpr: Jaxpr, inputs: Sequence[_Known], everything: Flows) -> lis
 
     for equation in jaxpr.eqns:
         arguments = [read(atom) for atom in equation.invars]
-        if equation.primitive.name in CALLS and (body := body_of(equation)) is not None:
+        if operation_of(equation) in CALLS and (body := body_of(equation)) is not None:
             results = _interpret(body, arguments, everything)
             if equation.primitive.name.startswith("custom_"):
                 # An affine map is read off its derivative, which here is the user's own.
@@ -136,7 +137,7 @@ def _inside(equation: JaxprEqn, inputs: list[Flows], everything: Flows) -> list[
     def through(body: Any, flows: list[Flows]) -> list[Flows]:
         return [out for out, _ in _interpret(body.jaxpr, [(f, None) for f in flows], everything)]
 
-    if equation.primitive.name == "custom_linear_solve":
+    if operation_of(equation) == "custom_linear_solve":
         lengths, n_sides = equation.params["const_lengths"], len(equation.outvars)
         if len(inputs) != sum(lengths) + n_sides:
             return None
@@ -146,7 +147,7 @@ def _inside(equation: JaxprEqn, inputs: list[Flows], everything: Flows) -> list[
         )
         matrix = _changed(_joined(*inputs[: sum(lengths)]), affine=False)
         return [_joined(matrix, flows) for flows in solved]
-    if equation.primitive.name != "scan":
+    if operation_of(equation) != "scan":
         return None
     body = equation.params["jaxpr"]
 
@@ -180,7 +181,7 @@ def body_of(equation: JaxprEqn) -> Jaxpr | None:
 
 
 def _scalar(equation: JaxprEqn, arguments: Sequence[_Known]) -> float | None:
-    widens = equation.primitive.name == "convert_element_type" and _is_float64(equation)
+    widens = operation_of(equation) == "convert_element_type" and _is_float64(equation)
     return arguments[0][1] if widens else None
 
 
@@ -204,10 +205,7 @@ def _flow(equation: JaxprEqn, arguments: Sequence[_Known], site: str) -> Flow:
         smooth=is_continuous and any(f.smooth for f in present),
         jumps=not is_continuous or any(f.jumps for f in present) or name == "rem" or has_body,
     )
-    if not _is_float64(equation):
-        return flow
-    # A scatter that applies a function, as `.at[i].apply(f)` does, is no mere move.
-    if name == "scatter" and equation.params["update_jaxpr"] is not None:
+    if not operation_of(equation) or not _is_float64(equation):
         return flow
     if (others := _coefficients(name, inputs)) is not None and all(f.affine for f in present):
         partners = frozenset[str]().union(

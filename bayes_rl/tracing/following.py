@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from bayes_rl.core.rewards.distributions import from_fixed_order
+from bayes_rl.support.jaxprs.operations import fills, operation_of
 from bayes_rl.support.jaxprs.program import applied, program_of
 from bayes_rl.tracing.dataflow import MOVED_INPUTS
 from bayes_rl.tracing.evaluation import Values
@@ -45,7 +46,7 @@ def follow(jaxpr: Jaxpr, inputs: Sequence[Followed], rule: Rule) -> list[Followe
     for equation in jaxpr.eqns:
         given = [read(atom) for atom in equation.invars]
         abouts = [each.about for each in given if each.about is not None]
-        if equation.primitive.name == "jit" and abouts:
+        if operation_of(equation) == "jit" and abouts:
             results = follow_closed(equation.params["jaxpr"], given, rule)
         else:
             values = applied(equation, *(each.value for each in given))
@@ -80,8 +81,7 @@ def follow_prior(
 
 def moved_inputs(equation: JaxprEqn, given: Sequence[Followed]) -> range | None:
     """If an operation only moves float64 elements, to fixed places: the inputs that hold them."""
-    name = equation.primitive.name
-    if name not in MOVED_INPUTS or equation.params.get("update_jaxpr") is not None:
+    if (name := operation_of(equation)) not in MOVED_INPUTS:
         return None
     moved = range(len(given))[MOVED_INPUTS[name]]
     atoms: list[Any] = [*equation.outvars, *(equation.invars[i] for i in moved)]
@@ -90,10 +90,19 @@ def moved_inputs(equation: JaxprEqn, given: Sequence[Followed]) -> range | None:
 
 
 def with_moved(
-    equation: JaxprEqn, given: Sequence[Followed], moved: range, arrays: Sequence[Any]
+    equation: JaxprEqn,
+    given: Sequence[Followed],
+    arrays: dict[int, Any],
+    fill: float | None,
+    **changes: Any,
 ) -> list[Any]:
-    """The same moves, made on other arrays of floats."""
-    if equation.primitive.name == "convert_element_type":
-        return list(arrays)
-    others = dict(zip(moved, arrays, strict=True))
-    return applied(equation, *(others.get(i, each.value) for i, each in enumerate(given)))
+    """The same moves, made on other arrays of floats, given by their place among the inputs.
+
+    `fill` stands for an element that comes from no input. None keeps the program's own number.
+    """
+    if operation_of(equation) == "convert_element_type":
+        return [arrays[0]]
+    if fill is not None and fills(equation):
+        changes["fill_value"] = fill
+    inputs = (arrays.get(i, each.value) for i, each in enumerate(given))
+    return applied(equation, *inputs, **changes)

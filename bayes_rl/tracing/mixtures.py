@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from bayes_rl.support.jaxprs.program import applied
-from bayes_rl.tracing.following import Followed, moved_inputs
+from bayes_rl.support.jaxprs.operations import fills, operation_of
+from bayes_rl.tracing.following import Followed, moved_inputs, with_moved
 
 
 class Share(NamedTuple):
@@ -39,7 +39,7 @@ def shares_of(array: Followed) -> list[Share]:
 
 
 def mixture_rule(equation: JaxprEqn, given: list[Followed]) -> list[list[Share]] | None:
-    name = equation.primitive.name
+    name = operation_of(equation)
     output: Any = equation.outvars[0].aval
     widths = {jnp.shape(each.value)[-1:] for each in given if each.about is not None}
     if widths != {output.shape[-1:]} or output.dtype != np.float64 or len(equation.outvars) > 1:
@@ -62,30 +62,25 @@ def mixture_rule(equation: JaxprEqn, given: list[Followed]) -> list[list[Share]]
     if moved is None or changes is None:
         return None
 
-    def move(position: int, array: Array) -> Array:
-        """With zeros for the other pieces of a concatenation."""
-        inputs = [
-            each.value
-            if i not in moved
-            else array
-            if i == position
-            else jnp.zeros((*jnp.shape(each.value)[:-1], 1))
-            for i, each in enumerate(given)
-        ]
-        return applied(equation, *inputs, **changes)[0]
+    zeros = {i: jnp.zeros((*jnp.shape(given[i].value)[:-1], 1)) for i in moved}
 
-    return [
-        [
-            s._replace(row=move(i, s.row), weight=move(i, s.weight))
-            for i in moved
-            for s in shares_of(given[i])
-        ]
+    def move(position: int, array: Array) -> Array:
+        """With zeros for the other pieces of a concatenation, and for rows that are filled in."""
+        return with_moved(equation, given, zeros | {position: array}, 0.0, **changes)[0]
+
+    shares = [
+        s._replace(row=move(i, s.row), weight=move(i, s.weight))
+        for i in moved
+        for s in shares_of(given[i])
     ]
+    if fills(equation):
+        shares += whole_rows(None, with_moved(equation, given, zeros, None, **changes)[0], True)
+    return [shares]
 
 
 def _for_one_column(equation: JaxprEqn, shape: tuple[int, ...]) -> dict[str, Any] | None:
     """How a move's parameters change for a last axis of one; None unless it keeps rows whole."""
-    name, parameters, last = equation.primitive.name, equation.params, len(shape) - 1
+    name, parameters, last = operation_of(equation), equation.params, len(shape) - 1
     first: Any = equation.invars[0].aval
     narrow, before = (*shape[:-1], 1), first.ndim - 1
     if name == "broadcast_in_dim" and parameters["broadcast_dimensions"][-1] == last:

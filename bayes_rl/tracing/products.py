@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
+from bayes_rl.support.jaxprs.operations import operation_of
 from bayes_rl.support.jaxprs.program import applied, trace
 from bayes_rl.support.runtime import either
 from bayes_rl.tracing.following import Followed, follow_closed, moved_inputs, with_moved
@@ -44,15 +45,10 @@ class ProductRule:
         )
 
     def __call__(self, equation: JaxprEqn, given: list[Followed]) -> list[Product] | None:
-        name, parameters = equation.primitive.name, equation.params
+        name, parameters = operation_of(equation), equation.params
         output: Any = equation.outvars[0].aval
         if (moved := moved_inputs(equation, given)) is not None:
-            each = self._padded([self._product(given[i]) for i in moved])
-            coefficients = with_moved(equation, given, moved, [p.coefficient for p in each])
-            codes = jax.vmap(lambda *c: with_moved(equation, given, moved, c))(
-                *(p.codes for p in each)
-            )
-            return [Product(*pair) for pair in zip(coefficients, codes, strict=True)]
+            return self._moved(equation, given, moved)
         if output.dtype != np.float64:
             return None
         if name == "dot_general":
@@ -68,6 +64,14 @@ class ProductRule:
         else:
             result = self._elementwise(name, parameters, given, output.shape)
         return None if result is None or len(result.codes) > _MOST_FACTORS else [result]
+
+    def _moved(self, equation: JaxprEqn, given: list[Followed], moved: range) -> list[Product]:
+        """A value that is filled in is a coefficient without factors."""
+        each = dict(zip(moved, self._padded([self._product(given[i]) for i in moved]), strict=True))
+        move = functools.partial(with_moved, equation, given)
+        coefficients = move({i: p.coefficient for i, p in each.items()}, None)
+        codes = jax.vmap(lambda c: move(c, NO_FACTOR))({i: p.codes for i, p in each.items()})
+        return [Product(*pair) for pair in zip(coefficients, codes, strict=True)]
 
     def _product(self, array: Followed, shape: tuple[int, ...] | None = None) -> Product:
         own = jnp.shape(array.value)
@@ -168,6 +172,8 @@ class ProductRule:
             (product.coefficient == 0).any(axes), 0.0, product.coefficient.prod(axes)
         )
         codes = jnp.moveaxis(product.codes, [axis + 1 for axis in axes], range(1, len(axes) + 1))
+        if not codes.size:  # the other rules need a row of codes
+            return Product(coefficient, jnp.full((1, *coefficient.shape), NO_FACTOR, self.dtype))
         return Product(coefficient, codes.reshape(-1, *coefficient.shape))
 
     def _sum_over(self, product: Product, axes: tuple[int, ...]) -> Product:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from bayes_rl.support.compiling import computed_once
+from bayes_rl.support.jaxprs.operations import operation_of
 from bayes_rl.support.jaxprs.program import trace
 from bayes_rl.tracing.following import LOST, Followed, follow_closed, moved_inputs, with_moved
 
@@ -43,8 +44,8 @@ def _sources(array: Followed) -> Array:
 
 def _rule(equation: JaxprEqn, given: list[Followed]) -> list[Array] | None:
     if (moved := moved_inputs(equation, given)) is not None:
-        return with_moved(equation, given, moved, [_sources(given[i]) for i in moved])
-    if equation.primitive.name not in _ELEMENTWISE:
+        return with_moved(equation, given, {i: _sources(given[i]) for i in moved}, NO_SOURCE)
+    if operation_of(equation) not in _ELEMENTWISE:
         return None
 
     def merged(first: Array, second: Array) -> Array:

@@ -47,6 +47,10 @@ FUNCTIONS = {
     ),
     "a loop that ends apart": ends_apart,
     "a scan": scans,
+    "bit casts": lambda s, o: jax.lax.bitcast_convert_type(
+        jax.lax.bitcast_convert_type(o, np.uint32), float
+    ),
+    "a platform's own branch": lambda s, o: jnp.diag(o[:, :3]),
     "nothing of the run": lambda s, o: s + 1,
     "draws": lambda s, o: variates.dirichlet(as_key((1e6 * o[0, :2] ** 2).astype("uint32")), o**2),
 }

@@ -12,6 +12,7 @@ import jax
 from jax import Array
 from jax.extend.core import JaxprEqn
 
+from bayes_rl.support.jaxprs.digest import is_jaxs
 from bayes_rl.support.jaxprs.program import applied
 from bayes_rl.support.jaxprs.rewriting import rewritten
 
@@ -26,7 +27,8 @@ def with_single_matrices(program: Any) -> Any:
 
 
 def is_on_a_stack(equation: JaxprEqn) -> bool:
-    return equation.primitive.name in _BY_LAPACK and math.prod(_stack_shape(equation)) > 1
+    is_lapacks = equation.primitive.name in _BY_LAPACK and is_jaxs(equation.primitive)
+    return is_lapacks and math.prod(_stack_shape(equation)) > 1
 
 
 def _stack_shape(equation: JaxprEqn) -> tuple[int, ...]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from bayes_rl.support.jaxprs.operations import ELEMENTWISE
 from bayes_rl.support.jaxprs.program import applied
 
 # The compiler vectorises a sum only along its own axis, so up to this many terms are written out.
@@ -58,6 +59,11 @@ def _transpose(equation: JaxprEqn, given: list[Value], n_runs: int) -> list[Any]
     return [given[0].array.transpose(*order, len(order))]
 
 
+def _bitcast(equation: JaxprEqn, given: list[Value], n_runs: int) -> list[Any]:
+    """A wider type is made from the last axis, and JAX's own rule would take the runs for that."""
+    return [jnp.moveaxis(applied(equation, jnp.moveaxis(given[0].array, -1, 0))[0], 0, -1)]
+
+
 def _terms(array: Any, axes: tuple[int, ...]) -> list[Any] | None:
     count = math.prod(array.shape[axis] for axis in axes)
     if not 0 < count <= _SHORT:
@@ -99,17 +105,13 @@ def _product(equation: JaxprEqn, given: list[Value], n_runs: int) -> list[Any] |
     return [functools.reduce(jnp.add, products)]
 
 
-_ELEMENTWISE = """abs add and clamp convert_element_type copy digamma div eq erf erf_inv exp exp2
-expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or
-pow rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sqrt square
-stop_gradient sub tanh xor"""
-
 RULES: dict[str, Callable[[JaxprEqn, list[Value], int], list[Any] | None]] = {
-    **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
+    **dict.fromkeys(ELEMENTWISE.split(), _elementwise),
     **dict.fromkeys(("concatenate", "stack", "unstack", "squeeze", "rev"), _along_own_axes),
     "reshape": _reshape,
     "broadcast_in_dim": _broadcast,
     "transpose": _transpose,
+    "bitcast_convert_type": _bitcast,
     "reduce_sum": _reduction(jax.lax.add),
     "reduce_max": _reduction(jax.lax.max),
     "reduce_min": _reduction(jax.lax.min),
