@@ -28,6 +28,7 @@ from bayes_rl.conjugate.part import ConjugatePart, paid
 from bayes_rl.conjugate.recognition import Copies, NotConjugateError, uses_of
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.support import variates
+from bayes_rl.support.jaxprs.indexing import linearized
 from bayes_rl.tracing.dataflow import Flows
 from bayes_rl.tracing.evaluation import Evaluation, Values
 from bayes_rl.tracing.sources import single_sources
@@ -166,7 +167,7 @@ class LinearGaussian(ConjugatePart):
 
     def _problem(self, prior: Evaluation, data: Statistics) -> Problem:
         zeros = {key: jnp.zeros(shape) for key, shape in self.shapes.items()}
-        offset, linear = jax.linearize(lambda u: self._mean_rewards(u, prior.values), zeros)
+        offset, linear = linearized(lambda u: self._mean_rewards(u, prior.values), zeros)
         flat, unravel = ravel_pytree({key: zeros[key] for key in self.dense_keys})
 
         def of_dense(vector: Array) -> Array:
