@@ -40,6 +40,7 @@ def outline_of(prior: Prior) -> Outline:
 
     def computed(bits: Array) -> list[Array]:
         mdp, sites = execute(prior, _placeholder, as_key(bits))
+        shapes.clear()  # `trace` may call it twice
         for name, site in sites.items():
             if is_latent(site):
                 shapes[name] = jax.ShapeDtypeStruct(site["value"].shape, _dtype_of(site))
@@ -47,7 +48,7 @@ def outline_of(prior: Prior) -> Outline:
         # Sites inside NumPyro's scan are drawn here, and so take another path than they will later.
         if not any(map(is_in_control_flow, sites.values())):
             fields = [[site.get(field) for field in _FIELDS] for site in sites.values()]
-            described.append(_spelled_out([mdp, fields], arrays))
+            described[:] = [_spelled_out([mdp, fields], arrays)]
         return arrays
 
     program = trace(computed, np.zeros(2, np.uint32))[0]

@@ -159,5 +159,9 @@ def _is_a_librarys(rule: Any) -> bool:
     if hasattr(rule, "rule"):
         return is_trusted(rule.rule)
     source = getattr(getattr(rule, "debug_info", None), "func_src_info", "").partition(" at ")[2]
-    folders = (sys.modules[n].__path__[0] for n in ("jax", "numpyro") if n in sys.modules)
-    return any(source.startswith(folder + os.sep) for folder in folders)
+    return is_in_library(source, ("jax", "numpyro"))
+
+
+def is_in_library(path: str, names: Sequence[str] = ("jax", "numpyro", "bayes_rl")) -> bool:
+    folders = (sys.modules[name].__path__[0] for name in names if name in sys.modules)
+    return any(path.startswith(folder + os.sep) for folder in folders)

@@ -1,5 +1,6 @@
 """A traced function, split into its code and the arrays that it closed over."""
 
+import contextlib
 import functools
 import gc
 import re
@@ -14,6 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, check_ja
 
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.jaxprs.digest import digest_of
+from bayes_rl.support.jaxprs.stale_traces import REPLAYED, afresh, bodies_of, may_be_stale
 
 
 class Code:
@@ -41,14 +43,20 @@ class Program:
     code: Code = field(metadata={"static": True})
 
     def __call__(self, *arguments: Any) -> Any:
-        results = self.code.run(*self.constants, *jax.tree.leaves(arguments))
+        with jax.named_scope(REPLAYED):
+            results = self.code.run(*self.constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.code.outputs, results)
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, Any]:
     """The function's program as it is now, and the shapes of its outputs."""
+    tracing = functools.partial(_checked_trace, function, arguments)
+    # An old trace may also be the cause of an error. Any other cause raises it again below.
+    with contextlib.suppress(Exception):
+        if not may_be_stale((traced := tracing())[0]):
+            return traced
     try:
-        return _checked_trace(function, arguments)
+        return afresh(tracing)
     except (TypeError, ValueError) as error:
         if not _mixes_widths(error):
             raise
@@ -57,7 +65,7 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, A
     jax.clear_caches()
     gc.collect()
     try:
-        return _checked_trace(function, arguments)
+        return afresh(tracing)
     except (TypeError, ValueError) as error:
         if not _mixes_widths(error):
             raise
@@ -145,6 +153,5 @@ def equations_in(jaxpr: Any) -> Iterator[JaxprEqn]:
     """At any depth."""
     for equation in jaxpr.eqns:
         yield equation
-        for body in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(body, "eqns"):
-                yield from equations_in(body)
+        for body in bodies_of(equation):
+            yield from equations_in(body)

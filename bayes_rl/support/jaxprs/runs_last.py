@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal
 
-from bayes_rl.support.jaxprs.program import applied
+from bayes_rl.support.jaxprs.operations import operation_of
+from bayes_rl.support.jaxprs.program import applied, trace
 from bayes_rl.support.jaxprs.run_rules import RULES, Value, with_runs
 
 
@@ -21,7 +22,7 @@ def over_runs(function: Callable[..., Any], shared: Any, own: Any) -> Any:
     """`function(shared, own)` for each run. Arrays in `own` and in the result have runs last."""
     n_runs = jax.tree.leaves(own)[0].shape[-1]
     one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[:-1], array.dtype), own)
-    traced, shapes = jax.make_jaxpr(functools.partial(function, shared), return_shape=True)(one)
+    traced, shapes = trace(functools.partial(function, shared), one)
     results = _run(traced, [Value(array, True) for array in jax.tree.leaves(own)], n_runs)
     return jax.tree.unflatten(jax.tree.structure(shapes), [with_runs(r, n_runs) for r in results])
 
@@ -41,7 +42,7 @@ def _run(program: Any, inputs: Sequence[Value], n_runs: int) -> list[Value]:
 
 
 def _apply(equation: JaxprEqn, given: list[Value], n_runs: int) -> list[Value]:
-    name, arrays = equation.primitive.name, [value.array for value in given]
+    name, arrays = operation_of(equation), [value.array for value in given]
     if not any(value.has_runs for value in given):
         return [Value(result, False) for result in applied(equation, *arrays)]
     if name in _PROGRAMS and (values := _PROGRAMS[name](equation, given, n_runs)) is not None:
