@@ -1,8 +1,9 @@
 """Dividing the runs of an experiment among cores, and driving the compiled loop over them."""
 
+import functools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +22,7 @@ from bayes_rl.runner.episodic import Progress
 from bayes_rl.runner.recorder import Recorder
 from bayes_rl.runner.request import Request
 from bayes_rl.support.capacity import n_cores, require_memory
+from bayes_rl.support.errors import ImpossibleDataError, PriorError
 from bayes_rl.support.generator import key_bits
 from bayes_rl.support.runtime import map_on_cores, to_numpy
 
@@ -80,9 +82,7 @@ class CompiledRuns:
     def __init__(self, request: Request, task: Task, mdps: MDP | list[MDP]) -> None:
         self.request, self.agent = request, request.agent
         self.layout = layout = layout_of(self.agent, task)
-        n_runs = len(request.runs)
         self._entries, self._is_batched, size = _division(request, task, layout)
-        self._size = size
         require_room(request, task, isinstance(mdps, MDP))
         self.program = engine.Loop(
             agent=Static(self.agent),
@@ -94,22 +94,40 @@ class CompiledRuns:
             capacity=int(np.clip(2**20 // (size * request.recorded_size + 1), 1, 512)),
         )
         capacity = min(2 ** math.ceil(math.log2(request.n_steps + 1)), _FIRST_RAW_CAPACITY)
-        empty = empty_statistics(layout, capacity)
-        truths = self._truth(mdps) if isinstance(mdps, MDP) else list(map(self._truth, mdps))
-        self.blocks = [self._block(start, truths, empty) for start in range(0, n_runs, size)]
-        self._n_stretches = 0
+        self._empty = empty_statistics(layout, capacity)
+        self._truths = self._truth(mdps) if isinstance(mdps, MDP) else list(map(self._truth, mdps))
+        self._n_stretches, self._size = 0, size
+        self._singly_if_needed(self._begin)
+
+    def _begin(self) -> None:
+        self.blocks = list(map(self._block, range(0, len(self.request.runs), self._size)))
+
+    def _singly_if_needed(self, step: Callable[[], None]) -> None:
+        """JAX cannot vectorise everything: a primitive may lack a rule, or a callback be ordered.
+        Runs then go one to a block, where an error with any other cause is raised again.
+        """
+        try:
+            return step()
+        except (PriorError, ImpossibleDataError):
+            raise
+        except Exception:
+            if self._size == 1 or self._n_stretches:
+                raise
+        self._size = 1
+        self._begin()
+        step()
 
     def _truth(self, mdp: MDP) -> tuple[MDP, Goal | None]:
         request = self.request
         return mdp, None if request.horizon else Goal(solve(mdp).gain, np.int64(request.n_steps))
 
-    def _block(self, start: int, truths: Any, empty: Any) -> RunBlock:
-        request = self.request
+    def _block(self, start: int) -> RunBlock:
+        request, truths = self.request, self._truths
         members = np.minimum(np.arange(start, start + self._size), len(request.runs) - 1)
         if isinstance(truths, list):
             truths = jax.tree.map(lambda *leaves: np.stack(leaves), *(truths[i] for i in members))
         bits = np.stack([key_bits(request.seed, _STREAM, request.runs[i]) for i in members])
-        setting, progress = engine.begin(self.program, truths, bits, empty)
+        setting, progress = engine.begin(self.program, truths, bits, self._empty)
         return RunBlock(setting, progress, bits, Recorder(request.points, len(set(members))))
 
     @property
@@ -135,7 +153,7 @@ class CompiledRuns:
             # Stretches that an episode's end cuts short leave more of them to do.
             needed = left if self.request.horizon else left // STRETCH + 32
             count, started = min(count, needed, self.program.capacity), time.perf_counter()
-            self._round(count)
+            self._singly_if_needed(functools.partial(self._round, count))
             yield min(r.n_units for r in self.recorders)
             speed = count / (time.perf_counter() - started)
             count = int(np.clip(speed * _SECONDS_A_CALL, 1, 8 * count))

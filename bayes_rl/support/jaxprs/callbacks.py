@@ -1,4 +1,4 @@
-"""Calls back to Python, with 64-bit numbers.
+"""Calls back to Python, with 64-bit numbers and for many draws at once.
 
 JAX may run a callback on a thread of its own, where 64-bit types are off, and would then round the
 arguments and refuse the results. So they cross as pairs of 32-bit words.
@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import io_callback
 from jax.extend.core import JaxprEqn
 
 from bayes_rl.support.jaxprs.program import equations_in
@@ -18,11 +19,12 @@ from bayes_rl.support.jaxprs.rewriting import rewritten
 
 
 def has_wide_callback(jaxpr: Any) -> bool:
-    return any(map(_is_wide_callback, equations_in(jaxpr)))
+    """Whether any that gives results has 64-bit numbers."""
+    return any(e.outvars and _is_wide_callback(e) for e in equations_in(jaxpr))
 
 
 def with_narrow_callbacks(program: Any) -> Any:
-    return rewritten(program, _is_wide_callback, _narrow)
+    return rewritten(program, lambda e: _is_wide_callback(e) or _refuses_vmap(e), _narrow)
 
 
 def _is_wide(aval: Any) -> bool:
@@ -31,12 +33,20 @@ def _is_wide(aval: Any) -> bool:
 
 def _is_wide_callback(equation: JaxprEqn) -> bool:
     atoms: list[Any] = [*equation.invars, *equation.outvars]
-    return equation.primitive.name == "pure_callback" and any(_is_wide(a.aval) for a in atoms)
+    is_callback = equation.primitive.name in ("pure_callback", "io_callback")
+    return is_callback and any(_is_wide(atom.aval) for atom in atoms)
+
+
+def _refuses_vmap(equation: JaxprEqn) -> bool:
+    if equation.primitive.name == "io_callback":
+        return equation.params["ordered"]
+    return equation.primitive.name == "pure_callback" and equation.params["vmap_method"] is None
 
 
 def _narrow(equation: JaxprEqn) -> Callable[..., list[Array]]:
     inputs: list[Any] = [atom.aval for atom in equation.invars]
     callback, outputs = equation.params["callback"], equation.params["result_avals"]
+    is_ordered = equation.params.get("ordered", False)
 
     def on_host(*words: Any) -> list[np.ndarray]:
         with jax.enable_x64():
@@ -54,12 +64,15 @@ def _narrow(equation: JaxprEqn) -> Callable[..., list[Array]]:
             )
             for a in outputs
         ]
-        results = jax.pure_callback(on_host, wanted, *words, vmap_method="sequential")
+        if equation.primitive.name == "io_callback":
+            results = io_callback(on_host, wanted, *words, ordered=is_ordered)
+        else:
+            results = jax.pure_callback(on_host, wanted, *words, vmap_method="sequential")
         return [
             cast(r, a.dtype) if _is_wide(a) else r for r, a in zip(results, outputs, strict=True)
         ]
 
-    return on_device
+    return jax.custom_batching.sequential_vmap(on_device) if is_ordered else on_device
 
 
 def _joined(words: Any, aval: Any) -> Any:
