@@ -51,6 +51,7 @@ class _Call(NamedTuple):
 
 _calls: OrderedDict[Any, _Call] = OrderedDict()
 _programs: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
+_is_accepted: dict[tuple[str, Any], bool] = {}  # of each option and value that has been probed
 _n_dropped, _n_clearings = itertools.count(1), 0
 _tracing, _bookkeeping = threading.RLock(), threading.Lock()
 
@@ -140,14 +141,40 @@ def _prepare(
     numbers = [jax.device_put(c) if is_numpy(c) else c for c in numbers]
     digest = digest_of([code.jaxpr, built_in, options], is_final=True)
     if (program := _programs.get(digest)) is None:
-        # Compiled ahead of time, it outlives JAX's own caches.
-        jitted = jax.jit(run, compiler_options=options)
-        program = functools.partial(jitted.lower(*numbers, *jax.tree.leaves(arguments)).compile())
+        jitted, program = _compile(run, [*numbers, *jax.tree.leaves(arguments)], options)
         if any(e.primitive.name == "pure_callback" for e in equations_in(code.jaxpr)):
             program = _while_cached(jitted, program)
         if digest is not None:
             _programs[digest] = program
     return _Call(program, numbers, code.outputs)
+
+
+def _compile(
+    run: Callable[..., Any], inputs: list[Any], options: dict[str, Any]
+) -> tuple[Any, Any]:
+    """Jitted, and also compiled ahead of time, which outlives JAX's own caches.
+
+    Options only save time, and XLA drops them without notice. They are probed when a compilation
+    fails, so a JAX that takes them all pays nothing.
+    """
+    options = dict(option for option in options.items() if _is_accepted.get(option, True))
+    try:
+        jitted = jax.jit(run, compiler_options=options)
+        return jitted, functools.partial(jitted.lower(*inputs).compile())
+    except Exception:
+        for option in options.items() - _is_accepted.keys():
+            _is_accepted[option] = _probe(*option)
+        if all(_is_accepted[option] for option in options.items()):
+            raise
+    return _compile(run, inputs, options)
+
+
+def _probe(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: -x, compiler_options={name: value}).lower(0.0).compile()
+    except Exception:
+        return False
+    return True
 
 
 def _while_cached(jitted: Callable[..., T], ahead: Callable[..., T]) -> Callable[..., T]:
