@@ -19,6 +19,7 @@ from bayes_rl.model.blocks import Block, Point, split_into_blocks
 from bayes_rl.model.discrete_entries import DiscreteEntries
 from bayes_rl.model.first_draws import checked_prior_draws
 from bayes_rl.model.likelihood import TermKind, likelihood_terms, reward_reader, uses_rewards
+from bayes_rl.model.plates import plates_of
 from bayes_rl.model.smoothness import why_not_smooth
 from bayes_rl.support.arguments import one_of
 from bayes_rl.support.capacity import require_memory
@@ -106,6 +107,7 @@ class Model:
 
     Attributes:
         outline: the digest of the prior's `Outline`.
+        plates: by site, the name of the plate on each axis, or None.
         methods, reasons: how each site is sampled, and why.
         parts: the conjugate sites. They are integrated out of `terms`.
         blocks: the other sites, in independent groups, each with what a chain over it needs.
@@ -116,7 +118,7 @@ class Model:
     """
 
     def __init__(self, prior: Prior, traced: TracedPrior, method: str, outline: str | None) -> None:
-        self.prior, self.outline = traced, outline
+        self.prior, self.outline, self.plates = traced, outline, plates_of(prior, traced)
         self.n_states, self.n_actions = traced.n_states, traced.n_actions
         proper_draws.check_rewards_can_be_learned(traced)
         self._require_memory_for(traced.shapes.mdp.rewards, "Its rewards")

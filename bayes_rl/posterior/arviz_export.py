@@ -8,7 +8,7 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from bayes_rl.core.labels import Labels, label_text
+from bayes_rl.core.labels import label_text
 from bayes_rl.core.steps import Steps
 from bayes_rl.decisions import optima
 from bayes_rl.planning.criterion import Criterion
@@ -16,6 +16,7 @@ from bayes_rl.posterior.predictive import replicate, step_log_likelihood
 from bayes_rl.posterior.prior_draws import without_data
 from bayes_rl.posterior.source import Samples, Source
 from bayes_rl.posterior.traced_source import TracedSource
+from bayes_rl.sampling.chain import Trajectories
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import warn
 
@@ -36,66 +37,90 @@ def to_arviz(
     names, data = _chosen(posterior, var_names), None
     if predictive or log_likelihood:
         draws = posterior.as_draws()
-        if not isinstance(posterior, TracedSource):
-            # Every group must come from the same draws of the conjugate sites.
-            samples = Samples(posterior := TracedSource(draws))
         data = draws.data
     if log_likelihood and data is None:
         raise ValueError(
             "Pointwise log likelihood needs the steps one by one, and a run or a learner keeps "
             "only their statistics. Use fit(prior, data)."
         )
-    groups = {
-        "posterior": _sites(posterior, samples, names) | _optima(posterior, criterion),
-        "sample_stats": _sample_stats(posterior),
-    }
+    labels = _labels_by_axis(posterior, names)
+
+    def variables(source: Source, samples: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        sites = _sites(posterior, samples, names)
+        # The user's own sites and plates keep their names.
+        taken = {*posterior.site_shapes, *(axis for axes, _ in sites.values() for axis in axes)}
+        found = _optima(source, criterion, labels.get("action"))
+        return sites | {f"{name}_" if name in taken else name: v for name, v in found.items()}
+
+    groups = {"posterior": variables(posterior, samples), "sample_stats": _sample_stats(posterior)}
     if predictive:
         prior = TracedSource(without_data(draws))
-        groups["prior"] = _sites(prior, Samples(prior), names) | _optima(prior, criterion)
+        groups["prior"] = variables(prior, Samples(prior))
     if data is None:
-        return assemble(posterior.situation.labels, groups)
+        return assemble(labels, groups)
     n_bytes = 48 * len(data) * posterior.total
     require_memory(n_bytes, "A value for each step in each draw", "Fit with fewer draws.")
     steps = Steps(data.state, data.action, data.reward, data.next_state, None, None, None)
     observed = {"next_state": data.next_state, "reward": data.reward}
     observed = {name: column for name, column in observed.items() if column is not None}
-    groups["observed_data"] = {name: ("step", column) for name, column in observed.items()}
-    groups["constant_data"] = {"state": ("step", data.state), "action": ("step", data.action)}
+    by_name = {"next_state": labels.get("next_state")}
+    groups["observed_data"] = {n: _labelled("step", c, by_name.get(n)) for n, c in observed.items()}
+    given = {"state": data.state, "action": data.action}
+    given = {n: labels[n][column] if n in labels else column for n, column in given.items()}
+    groups["constant_data"] = {name: ("step", column) for name, column in given.items()}
     by_step = ("chain", "draw", "step")
     if predictive:
-        for group, source in (("prior_predictive", prior), ("posterior_predictive", posterior)):
-            replicas = source.as_draws().by_chain(replicate, steps)
-            groups[group] = {name: (by_step, replicas[name]) for name in observed}
+        for group, source in (
+            ("prior_predictive", prior.as_draws()),
+            ("posterior_predictive", draws),
+        ):
+            replicas = source.by_chain(replicate, steps)
+            groups[group] = {n: _labelled(by_step, replicas[n], by_name.get(n)) for n in observed}
     if log_likelihood:
         pointwise = draws.by_chain(step_log_likelihood, steps)
         groups["log_likelihood"] = {"outcome": (by_step, pointwise)}
-    return assemble(posterior.situation.labels, groups)
+    return assemble(labels, groups)
 
 
-def _optima(posterior: Source, criterion: Criterion) -> dict[str, Any]:
+def _labels_by_axis(posterior: Source, names: list[str]) -> dict[str, np.ndarray]:
+    states, actions = posterior.situation.labels
+    known = {"state": states, "next_state": states, "action": actions}
+    roles = (pair for name in names for pair in posterior.axes(name).items())
+    known |= {axis: known.get(role) for axis, role in roles if axis != role}
+    return {axis: coordinate(labels) for axis, labels in known.items() if labels is not None}
+
+
+def _labelled(axes: Any, indices: np.ndarray, labels: np.ndarray | None) -> tuple[Any, ...]:
+    """A variable that ArviZ computes with. It cannot with text, so those labels go beside it."""
+    if labels is None:
+        return axes, indices
+    if labels.dtype.kind == "U":
+        return axes, indices, {"labels": labels.tolist()}
+    return axes, labels[indices]
+
+
+def _optima(posterior: Source, criterion: Criterion, actions: np.ndarray | None) -> dict[str, Any]:
     if criterion.horizon is None and criterion.discount is None:
         return {}
-    found = {
-        name: draws.reshape(*posterior.size, *draws.shape[1:])
-        for name, draws in optima.optimum_of_each_draw(posterior, criterion).items()
-    }
+    found = optima.optimum_of_each_draw(posterior.first_draws(posterior.total), criterion)
     return {
-        # The user's own site keeps its name.
-        f"{name}_" if name in posterior.site_shapes else name: (_BY_PAIR[: draws.ndim], draws)
+        name: _labelled(
+            _BY_PAIR[: draws.ndim + 1],
+            draws.reshape(*posterior.size, *draws.shape[1:]),
+            actions if name == "optimal_action" else None,
+        )
         for name, draws in found.items()
     }
 
 
-def assemble(labels: Labels, groups: dict[str, dict[str, Any]]) -> Any:
+def assemble(labels: dict[str, np.ndarray], groups: dict[str, dict[str, Any]]) -> Any:
     """Datasets are built here, since the two lines' `from_dict` disagree on their arguments."""
     datasets = {}
     for group, variables in groups.items():
         dataset = xr.Dataset(variables, attrs={"inference_library": "bayes_rl"})
         coordinates = {axis: np.arange(size) for axis, size in dataset.sizes.items()}
-        named = {"state": labels.states, "next_state": labels.states, "action": labels.actions}
-        for axis, names in named.items():
-            if names is not None and axis in coordinates:
-                coordinates[axis] = coordinate(names)
+        if group in ("posterior", "prior"):
+            coordinates |= {axis: labels[axis] for axis in coordinates.keys() & labels.keys()}
         datasets[group] = dataset.assign_coords(coordinates)
     if "log_likelihood" in datasets and not az.__version__.startswith("0."):
         # az.loo wants one variable here, and az.loo_pit one named after each that was observed.
@@ -183,11 +208,25 @@ def _sample_stats(posterior: Source) -> dict[str, Any]:
         stats["lp"] = health.log_density
         if np.isfinite(health.acceptance).all():
             stats |= {"acceptance_rate": health.acceptance, "step_size": health.step_size}
-        if "nuts" in posterior.methods.values():
-            stats |= {
+        if "nuts" in posterior.methods.values() and health.trajectories is not None:
+            stats |= _nuts_stats(health.trajectories) | {
                 "diverging": health.divergences > 0,
-                "energy": health.energy,
-                "n_steps": health.n_steps,
                 "reached_max_treedepth": health.depth_limited > 0,
             }
     return {name: (("chain", "draw"), figures) for name, figures in stats.items()}
+
+
+def _nuts_stats(trajectories: Trajectories) -> dict[str, np.ndarray]:
+    """ArviZ takes each figure to be of one trajectory, and neighbours in `energy` to be one fresh
+    momentum apart. Energies that were several moves apart would hide a low BFMI, so where draws
+    are, these are of the chain's last trajectories, one after another.
+    """
+    n_chains, n_draws, n_blocks, _ = trajectories.energy.shape
+    energy, n_steps = np.zeros((n_chains, n_draws)), np.zeros((n_chains, n_draws), int)
+    for chain, block in np.ndindex(n_chains, n_blocks):
+        energies, lengths = (figures[chain, :, block] for figures in trajectories)
+        if (is_made := ~np.isnan(lengths)).any():
+            energy[chain] += energies[is_made][-n_draws:]
+            last = lengths[np.arange(n_draws), is_made.sum(-1) - 1]
+            n_steps[chain] = np.maximum(n_steps[chain], last)
+    return {"energy": energy, "n_steps": n_steps}

@@ -3,41 +3,42 @@
 from bayes_rl.core.mdp import probabilities_of
 from bayes_rl.model.analysis import Model
 
-_RESERVED = ("chain", "draw", "seed", "episode", "step")
 
-
-def axis_names(model: Model, name: str, shape: tuple[int, ...]) -> list[str]:
-    """`state`, `action` and `next_state` where the shape or the site's use shows it; else the
-    name of the user's plate; else a number.
+def axis_names(model: Model, name: str, shape: tuple[int, ...]) -> dict[str, str]:
+    """The name of the user's plate; else `state`, `action` and `next_state` where the shape or the
+    site's use shows it; else a number. With each name is that of the labels that it takes.
     """
-    traced, n_states, n_actions = model.prior, model.n_states, model.n_actions
-    names: list[str | None] = [None] * len(shape)
-    if shape[:2] == (n_states, n_actions) and _is_laid_out_by_pair(model, name):
-        names[:2] = "state", "action"
-        flow = probabilities_of(traced.flows.mdp.transitions).get(name)
-        if len(shape) == 3 and model.successors is not None and flow is not None and flow.is_site:
-            names[2] = "successor"
-        elif shape[2:] == (n_states,):
-            names[2] = "next_state"
-    elif shape[:1] == (n_states,) and n_states != n_actions and len(shape) <= 2:
-        names[0] = "state"
-    plates = traced.sites[name].plates if name in traced.sites else names
-    sizes = {"state": n_states, "action": n_actions, "next_state": n_states}
-    for axis, plate in enumerate(plates):
-        is_free = plate not in (*_RESERVED, *names, *model.site_names, "successor")
-        if (
-            names[axis] is None
-            and plate
-            and is_free
-            and sizes.get(plate, shape[axis]) == shape[axis]
-        ):
-            names[axis] = plate
-    return [axis or f"{name}_dim_{i}" for i, axis in enumerate(names)]
-
-
-def _is_laid_out_by_pair(model: Model, name: str) -> bool:
-    """With as many states as actions, a site that is moved about may be [action, state]."""
-    flows = model.prior.flows
+    sizes = {"state": model.n_states, "action": model.n_actions, "next_state": model.n_states}
+    taken = {"chain", "draw", "successor", *model.site_names} - set(sizes)
+    plates = [
+        plate if plate not in taken and sizes.get(plate or "", size) == size else None
+        for plate, size in zip(model.plates[name], shape, strict=True)
+    ]
+    flows, axes = model.prior.flows, {}
     tables = [probabilities_of(flows.mdp.transitions), *flows.reward_parameters.values()]
-    is_moved = any(name in t and t[name].copied and not t[name].is_site for t in tables)
-    return model.n_states != model.n_actions or not is_moved
+    uses = [table[name] for table in tables if name in table]
+    is_table = any(use.is_site for use in uses)
+    is_moved = any(use.copied and not use.is_site for use in uses)
+    for i, (plate, role) in enumerate(
+        zip(plates, _roles(model, name, shape, is_moved), strict=True)
+    ):
+        axis = plate or (role not in plates and role) or f"{name}_dim_{i}"
+        # That a plate is as long as the states does not make it run over them.
+        axes[axis] = role if role and is_table and len(shape) > 1 and axis not in sizes else axis
+    return axes
+
+
+def _roles(model: Model, name: str, shape: tuple[int, ...], is_moved: bool) -> list[str | None]:
+    n_states, n_actions = model.n_states, model.n_actions
+    roles: list[str | None] = [None] * len(shape)
+    # With as many states as actions, a site that is moved about may be [action, state].
+    if shape[:2] == (n_states, n_actions) and (n_states != n_actions or not is_moved):
+        roles[:2] = "state", "action"
+        flow = probabilities_of(model.prior.flows.mdp.transitions).get(name)
+        if len(shape) == 3 and model.successors is not None and flow is not None and flow.is_site:
+            roles[2] = "successor"
+        elif shape[2:] == (n_states,):
+            roles[2] = "next_state"
+    elif shape[:1] == (n_states,) and n_states != n_actions and len(shape) <= 2:
+        roles[0] = "state"
+    return roles

@@ -18,6 +18,7 @@ from bayes_rl.planning.solve import check_criterion
 from bayes_rl.posterior.health import convergence
 from bayes_rl.posterior.source import Samples, Source
 from bayes_rl.support.arguments import number
+from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.output.terminal import wrapped
 from bayes_rl.support.phrases import counted
 from bayes_rl.support.runtime import in_float64
@@ -108,20 +109,35 @@ class Posterior:
         discount: float | None = None,
         draws: int | None = None,
     ) -> np.ndarray:
-        """A policy's values in each draw, `[draw, S]`, with the chains end to end.
+        """A policy's values in each draw.
 
         Args:
             policy: as for `bayes_rl.evaluate`; a `Recommendation`; a list of actions' names; or
                 a dictionary from states' labels to actions' labels.
-            horizon, discount, draws: as for `recommend`. A `Recommendation` brings its own
-                horizon and discount, unless one of them is given.
+            horizon, discount: as for `solve`. A `Recommendation` brings its own, unless one of
+                them is given.
+            draws: value only this many of the first draws. Default: all.
+
+        Returns:
+            `[draw, S]`, with the chains end to end: row `chain * n_draws + draw` belongs to
+            `samples[name][chain, draw]`.
+
+        Raises:
+            ValueError: if the policy does not fit the MDP, or has no value in some draw.
+
+        Example:
+            >>> values = posterior.evaluate(policy, discount=0.9)[:, 0]
+            >>> np.corrcoef(values, posterior.samples["slip"].ravel())
         """
         criterion = policies.criterion_for([policy], horizon, discount)
+        source = self._source
+        n_draws = source.total if draws is None else source.n_draws(draws)
+        n_bytes = 16 * n_draws * len(source.situation.terminal)
+        require_memory(n_bytes, "A value for each state in each draw", "Give fewer draws.")
         with self._naming_states():
-            return policies.policy_values(
-                self._source, policy, criterion, self._source.n_draws(draws)
-            )
+            return policies.policy_values(source.first_draws(n_draws), policy, criterion, n_draws)
 
+    @in_float64
     def probability_better(
         self,
         policy: Any,
@@ -133,13 +149,14 @@ class Posterior:
         draws: int | None = None,
     ) -> Any:
         """The probability that `policy` is worth strictly more than `other`: from each state
-        `[S]`, or given start probabilities `initial`, one number.
+        `[S]`, or given start probabilities `initial`, one number. `draws` is as for `recommend`.
         """
         by = policies.criterion_for([policy, other], horizon, discount)
-        ours, theirs = (
-            self.evaluate(p, horizon=by.horizon, discount=by.discount, draws=draws)
-            for p in (policy, other)
-        )
+        with self._naming_states():
+            ours, theirs = (
+                policies.policy_values(self._source, p, by, self._source.n_draws(draws))
+                for p in (policy, other)
+            )
         if initial is not None:
             initial = as_distributions(
                 "initial", optional("initial", initial, np.zeros(ours.shape[1]))

@@ -27,7 +27,12 @@ class Source(Beliefs):
         """The draws of a site that is not in `free`."""
         raise NotImplementedError
 
-    def axes(self, name: str) -> list[str]:
+    def axes(self, name: str) -> dict[str, str]:
+        """Each axis's name, with what it runs over: "state", "action", "next_state" or other."""
+        raise NotImplementedError
+
+    def first_draws(self, n_draws: int) -> Beliefs:
+        """The very MDPs that the first of the samples give, with the chains end to end."""
         raise NotImplementedError
 
     def as_draws(self) -> Draws:

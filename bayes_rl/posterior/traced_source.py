@@ -53,8 +53,15 @@ class TracedSource(Source):
     def site(self, name: str) -> np.ndarray:
         return self._draws.site(name)
 
-    def axes(self, name: str) -> list[str]:
+    def axes(self, name: str) -> dict[str, str]:
         return axis_names(self._draws.model, name, self.site_shapes[name])
+
+    def first_draws(self, n_draws: int) -> "TracedSource":
+        def first(draws: np.ndarray) -> np.ndarray:
+            return draws.reshape(1, self.total, *draws.shape[2:])[:, :n_draws]
+
+        free, keys = jax.tree.map(first, (self._draws.free, self._draws.keys))
+        return TracedSource(replace(self._draws, free=free, keys=keys, health=None))
 
     def as_draws(self) -> Draws:
         return self._draws

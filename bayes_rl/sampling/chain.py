@@ -40,6 +40,13 @@ class Chain(NamedTuple):
     pooled: Values | None = None  # the parents in its pool
 
 
+class Trajectories(NamedTuple):
+    """Of NUTS, for each move behind a draw in a fit. Places that no move filled are NaN."""
+
+    energy: Any
+    n_steps: Any
+
+
 class Health(NamedTuple):
     """How the moves behind one draw went. Warm-up moves do not count."""
 
@@ -50,7 +57,7 @@ class Health(NamedTuple):
     n_steps: Any  # of the NUTS integrator
     depth_limited: Any  # trajectories that were cut short
     step_size: Any
-    energy: Any
+    trajectories: Trajectories | None  # [block, move]
     log_density: Any
     conflicts: Any
     stranded: Any  # 1 if it could not reach a mode that seems as large as its own
@@ -63,6 +70,10 @@ class Effort(NamedTuple):
     fewest_moves: int
     moves_per_slowness: float
     tracks: bool  # whether step sizes are adjusted between draws
+
+    @property
+    def most_moves(self) -> int:
+        return 10 * self.fewest_moves
 
 
 # A run's figures hold the slowest coordinate of a funnel to a correlation of about 0.1 between
@@ -95,6 +106,7 @@ class _Progress(NamedTuple):
     totals: dict[str, Array]
     squared_jumps: dict[str, Array]
     positions: dict[str, Array]  # as each kernel last saw its own
+    trajectories: Trajectories | None
 
 
 class BlockKernel:
@@ -159,9 +171,11 @@ class BlockKernel:
             return done + 1, self._move(key, progress, target, settings, (done + 1, warmup))
 
         windows = {kernel: adaptation.open_window(t) for kernel, t in chain.tunings.items()}
-        names = (*self.continuous, "divergences", "n_steps", "depth_limited", "energy")
+        names = (*self.continuous, "divergences", "n_steps", "depth_limited")
         jumps = {kernel: jnp.zeros_like(t.spread) for kernel, t in chain.tunings.items()}
-        start = _Progress(chain, windows, dict.fromkeys(names, jnp.zeros(())), jumps, jumps)
+        blank = jnp.full(settings.moves or effort.most_moves, jnp.nan)
+        kept = None if effort.tracks else Trajectories(blank, blank)
+        start = _Progress(chain, windows, dict.fromkeys(names, jnp.zeros(())), jumps, jumps, kept)
         done, end = jax.lax.while_loop(is_unfinished, move, (jnp.zeros((), int), start))
         if chain.modes is not None:  # what looked like two modes may be two ends of one ridge
             before, after = (
@@ -193,7 +207,7 @@ class BlockKernel:
         ).max()
         # Independent draws have slowness 1, but the largest of several estimates of it is more.
         wanted = jnp.round(effort.moves_per_slowness * (slowness - 0.6))
-        return jnp.clip(wanted, effort.fewest_moves, 10 * effort.fewest_moves)
+        return jnp.clip(wanted, effort.fewest_moves, effort.most_moves)
 
     def _acceptance_wanted(self, kernel: str, settings: SamplerSettings) -> float:
         if kernel == "nuts":
@@ -252,7 +266,7 @@ class BlockKernel:
             point, log_stretch = at(position)
             return -score(point).strict - log_stretch.sum()
 
-        tuning = chain.tunings[kernel]
+        tuning, trajectories = chain.tunings[kernel], before.trajectories
         if kernel == "nuts":
             start = self.standardiser.position(chain.point, chain.pull)
             # From far out, a long trajectory turns the fall into speed, and overshoots wildly.
@@ -264,7 +278,10 @@ class BlockKernel:
             counts = {"divergences": info.diverged, "n_steps": info.n_steps}
             for name, count in (counts | {"depth_limited": is_cut_short}).items():
                 totals[name] += count * ~is_warming
-            totals["energy"] = info.energy
+            if trajectories is not None:
+                move = jnp.maximum(progress[0] - progress[1] - 1, 0)
+                latest = Trajectories(info.energy, info.n_steps)
+                trajectories = jax.tree.map(lambda a, x: a.at[move].set(x), trajectories, latest)
         else:
             start, gradient = chain.point.mh, None
             position, acceptance = metropolis.metropolis_move(key, potential, start, tuning)
@@ -283,6 +300,7 @@ class BlockKernel:
             totals,
             before.squared_jumps | {kernel: jumps},
             before.positions | {kernel: position},
+            trajectories,
         )
 
     def _health(self, end: _Progress, score: Score, n_moves: Array) -> Health:
@@ -300,7 +318,7 @@ class BlockKernel:
             acceptance=acceptance,
             movement=movement,
             step_size=step_size,
-            energy=totals["energy"],
+            trajectories=end.trajectories,
             log_density=score.log_density,
             conflicts=score.conflicts,
             stranded=0.0,

@@ -88,8 +88,9 @@ class Sampler:
             for i, (kernel, chain) in enumerate(zip(self.kernels, chains, strict=True))
         ]
         each = jax.tree.map(lambda *figures: jnp.stack(figures), *(health for _, health in moved))
-        health = Health(*(figures.sum() for figures in each))._replace(
+        health = jax.tree.map(jnp.sum, each)._replace(
             moves=each.moves.max(),
+            trajectories=each.trajectories,
             acceptance=jnp.nanmin(each.acceptance),
             movement=jnp.nanmin(each.movement),
             step_size=jnp.nanmin(each.step_size),
@@ -101,12 +102,14 @@ class Sampler:
         return {n: v for kernel, chain in pairs for n, v in kernel.values(chain).items()}
 
     def complete(self, key: Array, free: Values, data: Statistics) -> Draw:
-        """The draw with these values of the non-conjugate sites, and fresh conjugate ones."""
+        """The draw with these values of the non-conjugate sites, and any other site afresh."""
         given, values = self.model.prior.evaluate_at(free), dict(free)
         model, rows = self.model, None
         for part, part_key in zip(
             model.parts, jax.random.split(key, len(model.parts)), strict=True
         ):
+            if part.site in free:
+                continue
             if model.sparse and part.site == model.sparse.site and data.successors is not None:
                 rows = model.sparse.draw(part_key, given, data)
                 # The compiler drops this dense copy unless something asks for the site's value.

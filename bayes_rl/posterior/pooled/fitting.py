@@ -84,8 +84,8 @@ def _problems(seen: Seen, kept: dict[str, np.ndarray]) -> list[str]:
 def _as_draws(prior: Pooled, data: Transitions, seed: int, source: Source) -> Draws:
     model, samples = analyse(prior), Samples(source)
     statistics = summarise(model.layout(termination_in(data), None), data)
-    free = {name: samples[name] for name, way in model.methods.items() if way != "conjugate"}
-    for name in ("overall_row", "state_rows", "action_rows"):
+    free = {name: samples[name] for name in model.methods}
+    for name in ("overall_row", "state_rows", "action_rows", "transitions"):
         rows = np.maximum(free[name], 1e-200)
         free[name] = rows / rows.sum(-1, keepdims=True)
     keys = np.random.default_rng(seed).integers(2**32, size=(*source.size, 2), dtype=np.uint32)

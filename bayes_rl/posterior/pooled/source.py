@@ -1,5 +1,6 @@
 """The pooled chains' draws, as sites and as MDPs to decide in."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -24,6 +25,8 @@ from bayes_rl.support.runtime import map_on_cores
 
 # Up to this many probabilities, decisions use the exact draws of `transitions`.
 _LARGEST_EXACT = 20_000
+# Up to this many in all, so do the figures that are set beside each draw of it.
+_LARGEST_PAIRED = 2 * 10**8
 _ENTRIES_IN_ALL = 5 * 10**6
 _FEWEST_DRAWS = 200
 _DRAWS_IN_THE_MEAN = 400
@@ -75,10 +78,10 @@ class PooledSource(Source):
         self.free = {name: kept[name] for name in self._sites if name in kept}
         self.free |= {"overall_row": kept["overall_row"][..., :n_states]}
         self._rows = SparseRows(seen.moves)
-        n_dense = n_states * n_actions * seen.moves.n_outcomes
-        self._is_exact = n_dense <= _LARGEST_EXACT
+        self._n_dense = n_dense = n_states * n_actions * seen.moves.n_outcomes
         n_sparse = 2 * len(seen.moves.times) + 5 * n_states * n_actions
-        self.entries_a_draw = n_dense if self._is_exact else n_sparse
+        self.is_exact = n_dense <= _LARGEST_EXACT
+        self.entries_a_draw = n_dense if self.is_exact else n_sparse
         self.usual_draws = max(_ENTRIES_IN_ALL // self.entries_a_draw, _FEWEST_DRAWS)
         self.situation = Situation(
             visits=self._rows.visits.reshape(self._pairs).astype(int),
@@ -91,8 +94,15 @@ class PooledSource(Source):
         width = seen.moves.n_outcomes
         self._arrival = np.zeros(width) if prior.pattern is None else prior.pattern.arrival[:width]
 
-    def axes(self, name: str) -> list[str]:
-        return list(self._sites[name][1])
+    def axes(self, name: str) -> dict[str, str]:
+        return {axis: axis for axis in self._sites[name][1]}
+
+    def first_draws(self, n_draws: int) -> "PooledSource":
+        first = copy.copy(self)
+        first.size = 1, n_draws
+        if self.total * self._n_dense <= _LARGEST_PAIRED:
+            first.is_exact, first.entries_a_draw = True, self._n_dense
+        return first
 
     def as_draws(self) -> Draws:
         return self._traced(self)
@@ -137,7 +147,7 @@ class PooledSource(Source):
         )
 
     def _moves(self, chosen: np.ndarray, afresh: bool) -> Moves:
-        if self._is_exact:
+        if self.is_exact:
             return DenseMoves(self._exact(chosen, "transitions", afresh))
         each = [self._rows.drawn(self._rng(i, 0, afresh), self._draw(i)) for i in chosen]
         return SparseMoves.side_by_side(each)
@@ -175,13 +185,13 @@ class PooledSource(Source):
         def batch(chosen: np.ndarray) -> np.ndarray:
             if name in _SITES:
                 return self._exact(chosen, name)[..., : self._pairs[0]]
-            own = self._pair_rewards(chosen)
-            if name == "pair_reward" or not self._arrival.any():
-                return own
-            return self._stack(self._moves(chosen, False), own).rewards
+            return self._pair_rewards(chosen)
 
-        draws = np.concatenate(map_on_cores(batch, self._batches(self.total)))
-        return draws.reshape(*self.size, *self.site_shapes[name])
+        if name == "reward_mean" and self._arrival.any():
+            each = list(self.first_draws(self.total).map(lambda stack: stack.rewards, self.total))
+        else:
+            each = map_on_cores(batch, self._batches(self.total))
+        return np.concatenate(each).reshape(*self.size, *self.site_shapes[name])
 
     @functools.cached_property
     def _averages(self) -> tuple[SparseMoves, Any, Any]:
