@@ -13,13 +13,13 @@ from bayes_rl.logs.cohort_logs import is_cohort_log, labels_listed
 from bayes_rl.logs.columns import Columns, data_columns, warn_of_excel_errors
 from bayes_rl.logs.endings import enters_terminal, warn_of_dead_ends
 from bayes_rl.logs.files import joined, listed_sources
-from bayes_rl.logs.headers import HeaderRule, no_header
+from bayes_rl.logs.formats.headers import HeaderRule, no_header
+from bayes_rl.logs.formats.tables import Table, read_table
 from bayes_rl.logs.labels import are_words, index_labels
 from bayes_rl.logs.layouts.choice import ASKED_FOR, LAYOUTS, choose_layout
 from bayes_rl.logs.layouts.steps import Options, Steps
 from bayes_rl.logs.layouts.wide import staged_labels
 from bayes_rl.logs.roles import Names
-from bayes_rl.logs.tables import Table, read_table
 from bayes_rl.support.arguments import one_of
 
 

@@ -4,14 +4,14 @@ import numpy as np
 
 from bayes_rl.logs.cells import MISSING
 from bayes_rl.logs.columns import Columns, at_rows, marked_ends, truncations
-from bayes_rl.logs.layouts.steps import Options, Steps
-from bayes_rl.logs.sequences import (
+from bayes_rl.logs.episodes import (
     NO_ROW,
     episode_numbers,
     first_rows,
     following_rows,
     split_at,
 )
+from bayes_rl.logs.layouts.steps import Options, Steps
 from bayes_rl.support.errors import LogWarning, warn
 
 # What people put for the action of a first row, to which nothing led.

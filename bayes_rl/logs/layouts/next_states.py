@@ -3,8 +3,8 @@
 import numpy as np
 
 from bayes_rl.logs.columns import Columns, at_rows, terminations, truncations
+from bayes_rl.logs.episodes import episode_numbers, gap_among_ids, times
 from bayes_rl.logs.layouts.steps import Options, Steps
-from bayes_rl.logs.sequences import episode_numbers, gap_among_ids, times
 
 
 def steps(columns: Columns, options: Options) -> Steps:

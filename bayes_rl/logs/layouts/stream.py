@@ -7,9 +7,9 @@ import numpy as np
 
 from bayes_rl.logs.cells import Column, as_text
 from bayes_rl.logs.columns import Columns, has_deeds
+from bayes_rl.logs.episodes import following_rows, split_at
 from bayes_rl.logs.layouts.steps import Options, Steps
 from bayes_rl.logs.layouts.successive_rows import linked_steps
-from bayes_rl.logs.sequences import following_rows, split_at
 
 
 def steps(columns: Columns, options: Options) -> Steps:

@@ -4,9 +4,9 @@ import numpy as np
 
 from bayes_rl.logs.cells import MISSING
 from bayes_rl.logs.columns import Columns, at_rows, has_deeds, marked_ends, truncations
+from bayes_rl.logs.episodes import NO_ROW, episode_numbers, first_rows, following_rows
 from bayes_rl.logs.layouts.arrivals import NO_ACTIONS
 from bayes_rl.logs.layouts.steps import Options, Steps, spelled
-from bayes_rl.logs.sequences import NO_ROW, episode_numbers, first_rows, following_rows
 from bayes_rl.support.errors import LogWarning, warn
 
 _IF_ARRIVALS = (

@@ -9,8 +9,8 @@ import numpy as np
 from bayes_rl.core.labels import END
 from bayes_rl.logs.cells import Column
 from bayes_rl.logs.columns import Columns
+from bayes_rl.logs.episodes import NO_ROW
 from bayes_rl.logs.layouts.steps import Options, Steps
-from bayes_rl.logs.sequences import NO_ROW
 
 
 def steps(columns: Columns, options: Options) -> Steps:

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_rl.logs.cells import Column, Source, as_text
-from bayes_rl.logs.headers import HeaderRule
+from bayes_rl.logs.formats.headers import HeaderRule
+from bayes_rl.logs.formats.workbooks import read_sheets
 from bayes_rl.logs.text import decode, read_bytes
-from bayes_rl.logs.workbooks import read_sheets
 from bayes_rl.storage.stores.frames import read_store
 from bayes_rl.support.phrases import kind_of
 
