@@ -38,7 +38,7 @@ def _if_given(context: Context, name: str) -> Any:
 def fit(
     context: Context,
     log: Annotated[
-        list[Path], Argument(help="CSV, TSV, Excel, JSON Lines or Parquet; one file or several.")
+        list[Path], Argument(help="CSV, TSV, Excel, JSON Lines, Parquet or Arrow; one or several.")
     ],
     prior: options.Prior = None,
     horizon: Annotated[int | None, options.count("Plan for this many steps.")] = None,
@@ -54,7 +54,8 @@ def fit(
     episode: Annotated[list[str] | None, _columns("episode")] = None,
     terminated: Annotated[str | None, _column("The column that marks an episode's end.")] = None,
     terminal_states: Annotated[
-        str | None, Option(help='The states that end an episode: a,b or "" for none.')
+        str | None,
+        Option(help='The states that end an episode: a,b or never_left or "".'),
     ] = None,
     order: Annotated[str | None, _column("Sort each episode's rows by this.")] = None,
     states: Annotated[
@@ -65,7 +66,8 @@ def fit(
     decimal: Annotated[str | None, Option(help="The decimal mark, if it is ambiguous.")] = None,
     sheet: Annotated[str | None, Option(help="Of a workbook with several logs.")] = None,
     layout: Annotated[
-        str | None, Option(help="one_step, arrivals, stream or wide, if rows are not plain steps.")
+        str | None,
+        Option(help="one_step, arrivals, stream, wide or sequences, if rows are not plain steps."),
     ] = None,
     last_row: Annotated[
         str, Option(help="state, or ends if an episode's last row is a step that ends it.")
@@ -73,6 +75,10 @@ def fit(
     header: Annotated[
         bool | None, Option(help="Whether the first row names the columns, if that is in doubt.")
     ] = None,
+    count: Annotated[str | None, _column('How often each row occurred; "" for none.')] = None,
+    missing: Annotated[
+        str, Option(help="refuse, or skip the steps that touch a missing value.")
+    ] = "refuse",
     allowed: Annotated[
         str, Option(help="The actions that may be advised: tried (in that state), or all.")
     ] = "tried",
@@ -107,13 +113,15 @@ def fit(
     settings = options.sampler_settings(moves, warmup, target_acceptance, max_tree_depth)
     data = brl.read_transitions(
         log[0] if len(log) == 1 else log,
-        state=state,
+        state=[None, *state[1:]] if state and layout == "wide" and not state[0] else state,
         action=action,
         reward=reward[0] if reward and len(reward) == 1 else reward,
         next_state=next_state,
         episode=episode,
         terminated=terminated,
-        terminal_states=_labels(terminal_states),
+        terminal_states="never_left"
+        if terminal_states == "never_left"
+        else _labels(terminal_states),
         order=order,
         states=_labels(states),
         actions=_labels(actions),
@@ -123,6 +131,8 @@ def fit(
         layout=layout,
         last_row=last_row,
         header=header,
+        count=False if count == "" else count,
+        missing=missing,
     )
     size = f"{counted(data.n_states, 'state')} and {counted(data.n_actions, 'action')}"
     print(f"Read {counted(len(data), 'step')} with {size}.\n{data.reading}")

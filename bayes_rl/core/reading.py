@@ -18,6 +18,8 @@ class Reading:
     ignored: tuple[str, ...] = ()
     last_row: str = "state"
     n_unused: int = 0  # rows whose action and reward belong to no step
+    n_skipped: int = 0  # steps left out for a missing value
+    never_left: tuple[str, ...] = ()  # the states that were taken for ends on that ground
 
     def __str__(self) -> str:
         if self.layout is None:
@@ -35,6 +37,10 @@ class Reading:
         lines += self._wrapped("Ignored:", self._quoted(self.ignored, 8) or ["none"])
         if self.n_unused:
             lines.append(f"Unused:  the action and reward of {counted(self.n_unused, 'row')}")
+        if self.n_skipped:
+            lines.append(f"Skipped: {counted(self.n_skipped, 'step')} with a missing value")
+        if self.never_left:
+            lines += self._wrapped("Ends:   ", self._quoted(self.never_left, 8))
         return "\n".join(lines)
 
     @classmethod

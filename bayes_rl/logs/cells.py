@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -19,11 +19,13 @@ EXCEL_ERRORS = frozenset(
 )
 # How programs write a gap. In a column of words, any but Excel's errors may be a real label.
 MISSING = frozenset({"NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>"}) | EXCEL_ERRORS
+OR_SKIP = 'To leave out the steps that touch it, give missing="skip" or --missing skip.'
 
 # Characters that cannot be seen, or cannot be told from plain ones: no-break and full-width forms.
 _PLAIN = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"), "")
 _PLAIN |= dict.fromkeys(map(ord, "\u00a0\u202f\u2009\u3000"), " ")
 _PLAIN |= {0xFF01 + i: chr(0x21 + i) for i in range(94)}
+_PLAIN_TYPES = (pd.StringDtype, pd.CategoricalDtype)
 _FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y", "wahr", "vrai", "verdadero"], True)
 _FLAGS |= dict.fromkeys(["", "0", "false", "f", "no", "n", "falsch", "faux", "falso"], False)
 _POINT = re.compile(r"[-+]?(\d{1,3}(,\d{3})+|\d*)(\.\d*)?([eE][-+]?\d+)?")
@@ -42,7 +44,7 @@ def without_exponent(text: str) -> str:
 
 def as_text(cell: Any) -> str:
     if not isinstance(cell, str):
-        if isinstance(cell, tuple | list | np.ndarray):
+        if isinstance(cell, tuple | list) or (isinstance(cell, np.ndarray) and cell.ndim):
             return f"({', '.join(map(as_text, cell))})"
         cell = "" if pd.isna(cell) else str(cell)
     cell = cell.strip()
@@ -88,10 +90,13 @@ class Column:
 
     @classmethod
     def of(cls, cells: pd.Series, name: str, source: Source) -> "Column":
-        if cells.dtype == object:  # may hold lists, and True beside 1
-            cells = cells.map(as_text)
-        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-        return cls(name, codes, [as_text(cell) for cell in distinct.tolist()], source)
+        try:
+            if cells.dtype.kind == "O" and not isinstance(cells.dtype, _PLAIN_TYPES):
+                cells = cells.astype(object).map(as_text)  # may hold lists, and True beside 1
+            codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+            return cls(name, codes, [as_text(cell) for cell in distinct.tolist()], source)
+        except Exception as error:  # Arrow decodes late, and a frame may hold any object
+            raise ValueError(f"{source.name}, column {name!r}, cannot be read: {error}") from None
 
     @classmethod
     def stacked(cls, columns: Sequence["Column"]) -> "Column":
@@ -159,9 +164,11 @@ class Column:
         part = self.parts[self.source.part_of_rows[position]]
         return f"{part.file}, row {self.source.rows[position]}, column {part.column!r}"
 
-    def error(self, text: str, problem: str) -> ValueError:
+    def error(self, text: str, problem: str, can_skip: bool = True) -> ValueError:
         if text in EXCEL_ERRORS:
             problem = "is an Excel error. Mend the formula that gave it, or remove the row."
+        elif can_skip and (not text or text in MISSING):
+            problem += f" {OR_SKIP}"
         return ValueError(
             f"{self.place(text)}: {f'{text[:60]!r}' if text else 'the cell'} {problem}"
         )
@@ -234,6 +241,18 @@ class Column:
                 )
             fitting = [","]
         return np.array(readings[fitting[0]], float)
+
+
+@dataclass
+class Table:
+    header: list[str]
+    cells: pd.DataFrame  # with a column for each entry of the header
+    source: Source
+    seems_headerless: bool = False  # its header looks like a row of data
+    uncalculated: dict[int, int] = field(default_factory=dict)  # by column, a formula's row
+
+    def column(self, position: int) -> Column:
+        return Column.of(self.cells.iloc[:, position], self.header[position], self.source)
 
 
 def _flag(text: str) -> bool | None:

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_rl.core.labels import END
-from bayes_rl.logs.cells import Column, Source, as_text
+from bayes_rl.logs.cells import MISSING, Column, Source, Table, as_text
 from bayes_rl.logs.columns import Columns
-from bayes_rl.logs.labels import index_labels
+from bayes_rl.logs.episodes import gap_among_ids
+from bayes_rl.logs.labels import index_labels, with_decimal_points
 from bayes_rl.storage.stores.frames import LISTED
 from bayes_rl.storage.stores.label_texts import hashable
 from bayes_rl.support.errors import LogWarning, silenced
@@ -20,6 +22,19 @@ _TELLING_COLUMNS = {"unit", "step", "probability", "reported"}
 
 def is_cohort_log(header: Sequence[str]) -> bool:
     return _TELLING_COLUMNS.issubset(header)
+
+
+def own_columns(table: Table) -> dict[str, str]:
+    """The columns of units and probabilities, as far as every row has a value that can be used."""
+    if not is_cohort_log(table.header):
+        return {}
+    unit, chance = (table.column(table.header.index(name)) for name in ("unit", "probability"))
+    chances = pd.to_numeric(np.array(with_decimal_points(chance).texts, object), errors="coerce")
+    is_whole = {
+        "unit": gap_among_ids(unit) is None and not MISSING.issuperset(unit.texts),
+        "probability": ((chances > 0) & (chances <= 1 + 1e-6)).all(),
+    }
+    return {name: name for name in is_whole if is_whole[name]}
 
 
 def _column_of(labels: list[Any], like: Column) -> Column:

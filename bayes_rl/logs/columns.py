@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_rl.logs import roles
-from bayes_rl.logs.cells import Column
-from bayes_rl.logs.formats.tables import Table
+from bayes_rl.logs.cells import Column, Table
 from bayes_rl.support.errors import LogWarning, warn
 
 Columns = dict[str, list[Column]]

@@ -7,11 +7,32 @@ import numpy as np
 
 from bayes_rl.core.labels import label_text
 from bayes_rl.logs.cells import Column, as_text
+from bayes_rl.logs.columns import Columns
+from bayes_rl.logs.labels import index_of, shared_codes
 from bayes_rl.support.errors import LogWarning, warn
 from bayes_rl.support.phrases import first_few
 
+NEVER_LEFT = "never_left"
 # With fewer, it may be by chance that the log never goes on from a state.
 _TELLING_ARRIVALS = 10
+
+
+def is_listed(state: list[Column], labels: Sequence[Any]) -> np.ndarray:
+    """Which rows hold one of these states."""
+    is_any = np.zeros(len(state[0].codes), bool)
+    for label in labels:
+        parts = label if len(state) > 1 and isinstance(label, tuple | list) else [label]
+        texts = [as_text(part) for part in parts]
+        # pandas writes 3 as 3.0 in any column that has a gap.
+        matches = [c.is_among({text, f"{text}.0"}) for c, text in zip(state, texts, strict=False)]
+        is_any |= np.logical_and.reduce(matches)
+    return is_any
+
+
+def is_never_left(columns: Columns) -> np.ndarray:
+    """Which steps enter a state in which none begins."""
+    state, reached = shared_codes([columns["state"], columns["next_state"]])
+    return ~np.isin(reached, state) & (reached >= 0)
 
 
 def enters_terminal(
@@ -19,15 +40,8 @@ def enters_terminal(
 ) -> np.ndarray:
     """Which steps enter a `terminal` state. `indices` are their states and next states."""
     state, next_state = indices
-    position = {as_text(label): index for index, label in enumerate(labels)}
     is_terminal = np.zeros(len(labels), bool)
-    for label in terminal:
-        index = labels.index(label) if label in labels else position.get(as_text(label))
-        if index is None:
-            raise ValueError(
-                f"terminal_states lists {label!r}, but the states are {first_few(labels)}."
-            )
-        is_terminal[index] = True
+    is_terminal[[index_of(label, labels, "terminal_states", "state") for label in terminal]] = True
     if (leaves := is_terminal[state]).any():
         row = leaves.argmax()
         raise ValueError(
@@ -37,15 +51,18 @@ def enters_terminal(
     return is_terminal[next_state]
 
 
-def warn_of_dead_ends(indices: Sequence[np.ndarray], labels: list[Any], source: str) -> None:
+def warn_of_dead_ends(
+    indices: Sequence[np.ndarray], counts: np.ndarray | None, labels: list[Any], source: str
+) -> None:
     """An end that is not marked is taken for an unexplored state, and valued as one."""
-    departures, arrivals = (np.bincount(column, minlength=len(labels)) for column in indices)
+    departures, arrivals = (np.bincount(column, counts, len(labels)) for column in indices)
     dead_ends = np.flatnonzero((arrivals >= _TELLING_ARRIVALS) & (departures == 0))
     if len(dead_ends):
         warn(
             f"{source} often enters and never leaves {first_few([labels[i] for i in dead_ends])}. "
             "Nothing says that episodes end there, so they will be valued as if they went on. List "
-            "the states that end one, or none, with terminal_states= or --terminal-states; or name "
-            "a column that marks ends with terminated= or --terminated.",
+            "the states that end one, or none, with terminal_states= or --terminal-states, where "
+            f'"{NEVER_LEFT}" stands for all such states; or name a column that marks ends with '
+            "terminated= or --terminated.",
             LogWarning,
         )

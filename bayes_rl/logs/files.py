@@ -1,6 +1,7 @@
 """The columns of several files as those of one."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from bayes_rl.logs.columns import Columns
 from bayes_rl.logs.labels import with_decimal_points
 from bayes_rl.logs.roles import Names
 
-_ONLY_CHECKED = ("order", "calendar")
+_ONLY_CHECKED = ("order", "calendar", "unit", "probability")
 _LABELLED = ("state", "action", "next_state")
 
 
@@ -33,6 +34,11 @@ def joined(files: Sequence[Columns], given: Mapping[str, Names]) -> Columns:
     columns: Columns = {}
     for role, first in files[0].items():
         groups = [file[role] for file in files]
+        if role == "count" and any(groups):  # a file without counts has each row once
+            name = next(group[0].name for group in groups if group)
+            ones = [replace(_any_column(file).filled_with("1"), name=name) for file in files]
+            groups = [group or [one] for group, one in zip(groups, ones, strict=True)]
+            first = groups[0]
         if role in _ONLY_CHECKED and len({len(group) for group in groups}) > 1:
             columns[role] = []
             continue
@@ -61,6 +67,10 @@ def _stacked(role: str, parts: Sequence[Column]) -> Column:
     return Column.stacked(parts)
 
 
+def _any_column(file: Columns) -> Column:
+    return (file["state"] or file["action"])[0]
+
+
 def _holding(file: Columns, role: str) -> str:
-    source = (file["state"] or file["action"])[0].source
+    source = _any_column(file).source
     return f"{source.name} has {', '.join(repr(column.name) for column in file[role]) or 'none'}"

@@ -11,9 +11,13 @@ import pandas as pd
 
 from bayes_rl.logs.cells import MISSING, Column, as_text, without_exponent
 from bayes_rl.support.errors import LogWarning, TooLargeError, warn
+from bayes_rl.support.phrases import first_few
 
 MOST_LABELS = 50_000
+START = "(start)"  # the state of a stage that has none
+_TOTALS = ("total", "totals", "grand total", "sum", "average", "mean")
 _NUMBER = re.compile(r"[-+]?(\d{1,300}\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)
+_FRACTIONS = re.compile(r"(?=.*\.\d*[1-9])[-+\d.eE,()\[\] ]+")  # alone, or in a vector
 _WHOLE = re.compile(r"(0|-?[1-9]\d*)(\.0*)?")
 
 
@@ -29,7 +33,8 @@ def index_labels(
     for i, columns in enumerate(zip(*groups, strict=True)):
         listed = [parts[i] for parts in wanted or []]
         label_of = _labels_of(kind, columns, listed)
-        labels = sorted(set(label_of.values()), key=_sort_key(label_of))
+        labels = [START, *sorted(set(label_of.values()), key=_sort_key(label_of))]
+        label_of[START] = START
         position = {label: index for index, label in enumerate(labels)}
         codes = [np.array([position[label_of[t]] for t in c.texts], int)[c.codes] for c in columns]
         combined.append(np.concatenate(codes))
@@ -62,12 +67,95 @@ def index_labels(
     return indices, [tuple(label) if isinstance(label, list) else label for label in order]
 
 
+def index_of(label: Any, labels: list[Any], keyword: str, kind: str) -> int:
+    """Where a label that the user gave stands. On the command line, 3 is given as "3"."""
+    if label in labels:
+        return labels.index(label)
+    if as_text(label) in (texts := [as_text(x) for x in labels]):
+        return texts.index(as_text(label))
+    raise ValueError(f"{keyword} lists {label!r}, but the {kind}s are {first_few(labels)}.")
+
+
+def shared_codes(groups: Sequence[Sequence[Column]]) -> list[np.ndarray]:
+    """For each group of columns, numbers that are equal where the labels are, and -1 for gaps."""
+    bounds = np.cumsum([len(group[0].codes) for group in groups])
+    combined, is_gap = np.zeros(bounds[-1], int), np.zeros(bounds[-1], bool)
+    for i, columns in enumerate(zip(*groups, strict=True)):
+        _check_size("state", max(len(column.texts) for column in columns), columns[0])
+        code_of: dict[str, int] = {}
+        by_text = [
+            [code_of.setdefault(_spelling(t, c), len(code_of)) for t in c.texts] for c in columns
+        ]
+        codes = [np.array(x, int)[c.codes] for x, c in zip(by_text, columns, strict=True)]
+        combined = combined * len(code_of) + np.concatenate(codes)
+        combined = pd.factorize(combined)[0] if i else combined
+        is_gap |= np.concatenate([column.is_missing for column in columns])
+    return np.split(np.where(is_gap, -1, combined), bounds[:-1])
+
+
+def _spelling(text: str, column: Column) -> str:
+    """One text for the ways to write a whole number."""
+    if text.isdecimal():
+        return text
+    whole = _WHOLE.fullmatch(without_exponent(_plain_number(text, column.source.decimal_comma)))
+    return whole[1] if whole else text
+
+
+def index_units(columns: Sequence[Column]) -> tuple[np.ndarray, list[Any]]:
+    """Indices and sorted labels. Unlike states, units may be any number."""
+    parts = []
+    for column in columns:
+        texts = [_spelling(text, column) for text in column.texts]
+        are_whole = all(_WHOLE.fullmatch(t) and len(t) < 300 for t in set(texts) - MISSING - {""})
+        for gap in sorted((MISSING | {""} if are_whole else {""}).intersection(texts)):
+            raise column.error(gap, "is missing, but every step needs its unit.")
+        codes, labels = pd.factorize(
+            np.array([int(t) for t in texts] if are_whole else texts, object), sort=True
+        )
+        parts.append((codes[column.codes], labels))
+    if len(parts) == 1:
+        return parts[0][0], parts[0][1].tolist()
+    index, keys = pd.MultiIndex.from_arrays([codes for codes, _ in parts]).factorize(sort=True)
+    return index, [tuple(part[1][i] for part, i in zip(parts, key, strict=True)) for key in keys]
+
+
+def warn_of_measurements(kind: str, columns: Sequence[Column]) -> None:
+    """Fractions that seldom recur are no labels: nothing learned of one carries to the next."""
+    for column in columns:
+        n_labels, n_single = len(column.texts), (np.bincount(column.codes) == 1).sum()
+        share = 0.1 if n_labels > 100 else 0.5 if n_labels > 20 else 1
+        if n_labels < 10 or n_single < share * n_labels:
+            continue
+        texts = [_plain_number(text, column.source.decimal_comma) for text in column.texts[:1000]]
+        if 2 * sum(bool(_FRACTIONS.fullmatch(text)) for text in texts) > len(texts):
+            warn(
+                f"{column.source.name}: column {column.name!r} seems to hold measurements, but "
+                f"each of its {n_labels:,} values is read as a separate {kind}. Bin them first, "
+                f"with pandas.qcut for example. If they are labels, list them with {kind}s=.",
+                LogWarning,
+            )
+            return
+
+
+def warn_of_totals(columns: Sequence[Column], anywhere: bool = False) -> None:
+    """A row of totals is the last. The margins of a table of counts may stand `anywhere`."""
+    for column in columns:
+        for text in column.texts if anywhere else [column.texts[column.codes[-1]]]:
+            is_total = text.lower().rstrip(":") in (_TOTALS[:4] if anywhere else _TOTALS)
+            if is_total and (anywhere or column.is_among({text}).sum() == 1):
+                warn(
+                    f"{column.place(text)}: {text!r} is read as a label, not as a total.",
+                    LogWarning,
+                )
+                return
+
+
 def are_words(labels: Sequence[Any]) -> bool:
     """Whether sorting these labels has put words, rather than numbers, in order."""
     parts = [label if isinstance(label, tuple) else (label,) for label in labels]
     return any(
         len(set(column)) > 1
-        and any(isinstance(x, str) and not _NUMBER.fullmatch(x) for x in column)
+        and any(isinstance(x, str) and x != START and not _NUMBER.fullmatch(x) for x in column)
         for column in zip(*parts, strict=True)
     )
 
@@ -102,7 +190,7 @@ def _labels_of(kind: str, columns: Sequence[Column], listed: list[str]) -> dict[
     _check_size(kind, max(len(column.texts) for column in columns), columns[0])
     for column in columns:
         column.refuse_excel_errors()
-    texts = {text for column in columns for text in column.texts} | set(listed)
+    texts = {text for column in columns for text in column.texts}.union(listed) - {START}
     has_comma = columns[0].source.decimal_comma
     pointed = {text: without_exponent(_plain_number(text, has_comma)) for text in texts}
     gaps = texts & (MISSING | {""}) - set(listed)

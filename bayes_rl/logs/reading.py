@@ -1,23 +1,28 @@
 """`read_transitions`: a table of what happened, as `Transitions`."""
 
-import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from bayes_rl.core.labels import END, NO_ACTION
-from bayes_rl.core.transitions import Reading, Transitions, starts_after
+from bayes_rl.core.labels import END, label_text
+from bayes_rl.core.reading import Reading
+from bayes_rl.core.transitions import Transitions
 from bayes_rl.logs import roles
-from bayes_rl.logs.cohort_logs import is_cohort_log, labels_listed
+from bayes_rl.logs.assembly import Listed, assembled
+from bayes_rl.logs.cells import Table
+from bayes_rl.logs.cohort_logs import is_cohort_log, labels_listed, own_columns
 from bayes_rl.logs.columns import Columns, data_columns, warn_of_excel_errors
-from bayes_rl.logs.endings import enters_terminal, warn_of_dead_ends
+from bayes_rl.logs.counts import find_count
+from bayes_rl.logs.endings import NEVER_LEFT
 from bayes_rl.logs.files import joined, listed_sources
+from bayes_rl.logs.formats.batches import unbatched
 from bayes_rl.logs.formats.headers import HeaderRule, no_header
-from bayes_rl.logs.formats.tables import Table, read_table
-from bayes_rl.logs.labels import are_words, index_labels
+from bayes_rl.logs.formats.tables import read_table
+from bayes_rl.logs.formats.workbooks import refuse_uncalculated
+from bayes_rl.logs.labels import are_words
 from bayes_rl.logs.layouts.choice import ASKED_FOR, LAYOUTS, choose_layout
-from bayes_rl.logs.layouts.steps import Options, Steps
+from bayes_rl.logs.layouts.common import Options
 from bayes_rl.logs.layouts.wide import staged_labels
 from bayes_rl.logs.roles import Names
 from bayes_rl.support.arguments import one_of
@@ -42,30 +47,52 @@ def read_transitions(
     layout: str | None = None,
     last_row: str = "state",
     header: bool | None = None,
+    count: str | int | None = None,
+    unit: Names = None,
+    probability: Names | Mapping[Any, str | int] = None,
+    missing: str = "refuse",
 ) -> Transitions:
-    """Read a log from CSV, TSV, Excel, JSON Lines, Parquet, a cohort's store, a data frame, or a
-    list of these.
+    """Read a log from CSV, TSV, Excel, JSON Lines, Parquet, Arrow, a cohort's store, a data frame,
+    or a list of these.
 
     Without a layout, rows either have a next state, or are the successive states of the episodes
     that an episode column names. A row's action and reward are those of the step that leaves its
-    state. The result's `reading` says which column was taken for what.
+    state.
 
     Args:
         state, action, reward, next_state, episode, terminated: column names, needed only if they
             are unusual, or positions from 0. A state, an action or an episode may be a list.
         states, actions: every label, in the order of the prior's indices. Default: those seen,
             sorted.
-        terminal_states: the labels of states that end an episode, if no column marks the ends.
-        order: a column of numbers or ISO dates to sort each episode's rows by.
+        terminal_states: the labels of states that end an episode, if no column marks the ends, or
+            "never_left" for all that are entered and never left.
+        order: a column of numbers or dates to sort each episode's rows by.
         encoding: of a text file that is neither Unicode nor Windows-1252.
         decimal: "." or ",", where the numbers themselves leave it open.
         sheet: of a workbook with several logs.
         layout: "one_step" if each row is a step that ends its episode. "arrivals" if a row's
             action and reward led to its state. "stream" if rows follow one another, and only flags
             end episodes. "wide" if each row is an episode; state, action and reward then list
-            columns by stage, or one reward is paid at the end.
+            columns by stage, or one reward is paid at the end, and the first state may be None.
+            "sequences" if each row is a chain of states, across its columns or within a cell.
         last_row: "ends" if an episode's last row is a step that terminates, not just a "state".
         header: whether a file has one, where its first row leaves that in doubt.
+        count: a column of how often each row occurred, or False if there is none.
+        unit: the column or columns that say who took the step.
+        probability: a column of the chance of the action taken, or `{action: column}` for a column
+            of one action's chance in a study of two.
+        missing: "skip" leaves out the steps that touch a missing value, and warns of how many.
+
+    Returns:
+        The steps. Their `reading` says which column was taken for what.
+
+    Raises:
+        ValueError: if the log is damaged, incomplete or ambiguous. The message gives the place.
+        TooLargeError: if it has too many distinct labels, or counts more steps than fit in memory.
+
+    Example:
+        >>> len(read_transitions(io.StringIO("state,next_state,count\\nok,ok,9\\nok,late,1")))
+        10
     """
     if decimal is not None:
         one_of("decimal", decimal, (".", ","))
@@ -74,37 +101,52 @@ def read_transitions(
     if header is not None and not isinstance(header, bool):
         raise ValueError(f"header must be True, False or None, not {header!r}.")
     last_row_ends = one_of("last_row", last_row, ("state", "ends")) == "ends"
+    skips = one_of("missing", missing, ("refuse", "skip")) == "skip"
     state_order, action_order = _as_list("states", states), _as_list("actions", actions)
-    terminal = _as_list("terminal_states", terminal_states)
+    is_never_left = isinstance(terminal_states, str) and terminal_states == NEVER_LEFT
+    terminal = NEVER_LEFT if is_never_left else _as_list("terminal_states", terminal_states)
+    with_chances = list(probability) if isinstance(probability, Mapping) else None
+    chances = list(probability.values()) if isinstance(probability, Mapping) else probability
+    if with_chances is None and layout != "wide" and len(roles.listed(chances)) > 1:
+        raise ValueError(
+            'probability must be one column or {action: column}, unless layout="wide".'
+        )
+    if with_chances is not None and layout == "wide":
+        raise ValueError("In a wide log, probability lists a column for each stage's action taken.")
     given = {"state": state, "action": action, "reward": reward, "next_state": next_state}
-    given |= {"episode": episode, "terminated": terminated, "order": order}
+    given |= {"episode": episode, "terminated": terminated, "order": order, "unit": unit}
+    given |= {"count": None if count is False else count, "probability": chances}
 
     sources, files, headers, notes = listed_sources(source), [], [], []
     for i, item in enumerate(sources):
         number = f" at [{i}]" * (len(sources) > 1)
-        table = read_table(item, HeaderRule(given, header), encoding, sheet, number)
-        chosen, positions = _layout_of(table, given, layout)
+        rule = HeaderRule(given, header, holds_chains=layout == "sequences")
+        table = read_table(item, rule, encoding, sheet, number)
+        table = table if layout in ("wide", "sequences") else unbatched(table, given, layout)
+        own = {role: name for role, name in own_columns(table).items() if given[role] is None}
+        chosen, positions = _layout_of(table, given | own, layout)
+        if count is None:
+            positions["count"] = find_count(table, positions, chosen, decimal)
+        unread = ("calendar",) if roles.listed(order) else ("calendar", "order")
+        refuse_uncalculated(table, [i for r in positions if r not in unread for i in positions[r]])
         files.append(data_columns(table, positions))
         headers += table.header
         notes.append(table.cells.attrs)
     columns = joined(files, given)
 
-    sorts, awaits = bool(roles.listed(order)), is_cohort_log(headers)
-    options = Options(sorts, decimal, last_row_ends, terminal or [], awaits)
-    steps = LAYOUTS[chosen].steps(columns, options)
-    if not len(steps.columns["state"][0].codes):
-        name = steps.columns["state"][0].source.name
-        raise ValueError(f"{name} has no steps: no row has a next state.")
+    sorts, of_cohort = bool(roles.listed(order)), is_cohort_log(headers)
+    options = Options(sorts, decimal, last_row_ends, terminal, skips, of_cohort)
+    cells = LAYOUTS[chosen].steps(columns, options)
     if state_order is None:
-        state_order = labels_listed(notes, steps.columns, "state")
+        state_order = labels_listed(notes, cells.columns, "state")
     if action_order is None:
-        action_order = labels_listed(notes, steps.columns, "action")
+        action_order = labels_listed(notes, cells.columns, "action")
     if chosen == "wide" and state_order is not None:
-        has_end = bool(steps.columns["next_state"][0].is_blank.any())
-        state_order = staged_labels(state_order, len(columns["state"]), has_end)
-    if not roles.listed(reward) and _lacks_rewards(steps.columns):
-        columns, steps.columns["reward"] = columns | {"reward": []}, []
-    data = _transitions(steps, state_order, action_order, terminal, decimal)
+        has_end = bool((cells.columns["next_state"][0].is_blank & cells.ends).any())
+        state_order = staged_labels(state_order, columns, has_end)
+    if not roles.listed(reward) and _lacks_rewards(cells.columns):
+        columns, cells.columns["reward"] = columns | {"reward": []}, []
+    data, n_skipped = assembled(cells, Listed(state_order, action_order, with_chances), options)
     warn_of_excel_errors(columns)
 
     taken = _names_taken(columns)
@@ -116,7 +158,9 @@ def read_transitions(
         taken,
         tuple(name for name in dict.fromkeys(headers) if name and name not in used),
         last_row,
-        steps.n_unused,
+        cells.n_unused,
+        n_skipped,
+        _ends_of(data) if is_never_left else (),
     )
     return data
 
@@ -129,35 +173,11 @@ def _layout_of(
     if table.seems_headerless and is_unnamed and layout in ("one_step", "stream"):
         raise no_header(table.source.name)
     try:
-        return choose_layout(table.header, given, layout, table.source.name)
+        return choose_layout(table, given, layout)
     except ValueError:
         if table.seems_headerless:
             raise no_header(table.source.name) from None
         raise
-
-
-def _transitions(
-    steps: Steps,
-    states: list[Any] | None,
-    actions: list[Any] | None,
-    terminal: list[Any] | None,
-    decimal: str | None,
-) -> Transitions:
-    columns, ends, first, _ = steps
-    indices, state_labels = _index_states(columns, ends, states)
-    if terminal:
-        enters = enters_terminal(terminal, indices, state_labels, columns["state"][0])
-        ends = enters if ends is None else ends | enters
-    elif terminal is None and ends is None:
-        warn_of_dead_ends(indices, state_labels, columns["state"][0].source.name)
-    if first is None:
-        first = _starts(columns, ends, indices)
-    chosen, action_labels = np.zeros(len(indices[0]), int), [NO_ACTION]
-    if columns["action"]:
-        (chosen,), action_labels = index_labels("action", [columns["action"]], actions)
-    rewards = columns["reward"][0].numbers(decimal) if columns["reward"] else None
-    labels = {"state_labels": state_labels, "action_labels": action_labels}
-    return Transitions(indices[0], chosen, rewards, indices[1], ends, first=first, **labels)
 
 
 def _lacks_rewards(columns: Columns) -> bool:
@@ -169,8 +189,13 @@ def _names_taken(columns: Columns) -> dict[str, tuple[str, ...]]:
     return {
         role: tuple(dict.fromkeys(part.column for column in group for part in column.parts))
         for role, group in columns.items()
-        if group and role != "calendar"
+        if group and role not in ("calendar", "stateless")
     }
+
+
+def _ends_of(data: Transitions) -> tuple[str, ...]:
+    ends = np.setdiff1d(data.next_state[data.terminated], data.state)
+    return tuple(label_text((data.state_labels or [])[i]) for i in ends)
 
 
 def _alphabetical(
@@ -190,35 +215,3 @@ def _as_list(name: str, labels: Iterable[Any] | None) -> list[Any] | None:
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise ValueError(f"{name} must be a list or a range of labels, not {labels!r}.")
     return labels.tolist() if hasattr(labels, "tolist") else list(labels)
-
-
-def _starts(
-    columns: Columns, ends: np.ndarray | None, indices: list[np.ndarray]
-) -> np.ndarray | None:
-    is_last = np.zeros(len(indices[0]), bool) if ends is None else ends
-    # A column of this name may hold something else, such as a number of seconds.
-    with contextlib.suppress(ValueError):
-        is_last = is_last | (bool(columns["truncated"]) and columns["truncated"][0].flags())
-    if is_last.any() and (file := columns["state"][0].source.part) is not None:
-        is_last = is_last | np.r_[file[1:] != file[:-1], False]
-    return starts_after(is_last, *indices)
-
-
-def _index_states(
-    columns: Columns, ends: np.ndarray | None, order: list[Any] | None
-) -> tuple[list[np.ndarray], list[Any]]:
-    """A step that terminates without a next state leads to one more state, `END`."""
-    is_open = np.logical_and.reduce([column.is_missing for column in columns["next_state"]])
-    is_open &= False if ends is None else ends
-    known, listed = np.flatnonzero(~is_open), order and [x for x in order if x != END]
-    groups = [columns["state"], [column[known] for column in columns["next_state"]]]
-    (state, reached), labels = index_labels("state", groups, listed)
-    if not is_open.any() and END not in (order or []):
-        return [state, reached], labels
-    if order is not None and order[-1:] != [END]:
-        raise ValueError(
-            f"Steps that terminate without a next state lead to {END!r}. List it last in states."
-        )
-    next_state = np.full(len(state), len(labels))
-    next_state[known] = reached
-    return [state, next_state], [*labels, END]

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
-Names = str | int | Sequence[str | int] | None
+Names = str | int | Sequence[str | int | None] | None
 Positions = dict[str, list[int]]  # of each role's columns; none if the log lacks it
 
 _STATE = ("state", "s", "obs", "observation", "currentstate", "fromstate", "statet", "st")
@@ -24,6 +24,7 @@ _USUAL = {
     "truncated": ("truncated", "timeout", "truncation"),
     "order": ("step", "t", "timestep", "period"),
 }
+_ONLY_NAMED = ("count", "unit", "probability")
 # These may hold something other than the order of rows, so they can only give rise to a warning.
 _CALENDAR = ("time", "timestamp", "datetime", "date", "hour", "day", "week", "month", "year")
 _ROLE_OF = {name: role for role, names in _USUAL.items() for name in names}
@@ -35,24 +36,26 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name)
 
 
-def _role(name: str) -> str | None:
+def role_of(name: str) -> str | None:
     key = plain(name)
     return _ROLE_OF.get(key) or (
         _ROLE_OF.get(key[:-1]) if len(key) > 4 and key[-1] == "s" else None
     )
 
 
+def places_rows(name: str) -> bool:
+    """Whether a column seems to say when a row happened, or in which episode."""
+    return role_of(name) in ("episode", "order") or plain(name) in _CALENDAR
+
+
 def listed(names: Names) -> list[str]:
-    if names is None:
-        return []
-    return (
-        [str(name) for name in names] if isinstance(names, list | tuple | range) else [str(names)]
-    )
+    several = names if isinstance(names, list | tuple | range) else [names]
+    return [str(name) for name in several if name is not None]
 
 
 def header_score(row: Sequence[str], given: Mapping[str, Names]) -> int:
     named = {plain(name) for names in given.values() for name in listed(names)}
-    return len({plain(cell) for cell in row if plain(cell) in named or _role(cell)})
+    return len({plain(cell) for cell in row if cell and (plain(cell) in named or role_of(cell))})
 
 
 def find_columns(
@@ -63,16 +66,17 @@ def find_columns(
         if len(listed(given.get(role))) > 1:
             by_stage = ', unless layout="wide" (--layout wide)' * (role == "reward")
             raise ValueError(f"{role} must be one column{by_stage}.")
-    found = _named_columns(header, given, source)
+    found = named_columns(header, given, source)
     taken = [position for positions in found.values() for position in positions]
     for role in _USUAL:
         if role in unused:
             found[role] = []
             continue
-        matches = [i for i, name in enumerate(header) if i not in taken and _role(name) == role]
+        matches = [i for i, name in enumerate(header) if i not in taken and role_of(name) == role]
         if found[role] or not matches:
             continue
-        own = [i for i in matches if plain(header[i]) == _USUAL[role][0]]
+        own = [i for i in matches if plain(header[i]).removesuffix("s") == _USUAL[role][0]]
+        own = [i for i in own if plain(header[i]) == _USUAL[role][0]] or own
         found[role] = own or matches
         if len(found[role]) > 1 and role != "order":
             choices = " and ".join(repr(header[i]) for i in found[role])
@@ -80,7 +84,7 @@ def find_columns(
                 f"{source}: {choices} could each be the {role} column. Name one, or rename "
                 "the other."
             )
-    if not found["state"]:
+    if not found["state"] and "state" not in unused:
         found["state"] = [
             i
             for i, name in enumerate(header)
@@ -108,13 +112,14 @@ def find_columns(
 
 def find_stages(header: Sequence[str], given: Mapping[str, Names], source: str) -> Positions:
     """The columns of states, actions and rewards, each in the order of the stages."""
-    named = _named_columns(header, given, source)
+    named = named_columns(header, given, source)
     taken = {position for positions in named.values() for position in positions}
     free = ["" if i in taken else name for i, name in enumerate(header)]
     found: Positions = {role: [] for role in (*_USUAL, "calendar")}
+    found |= {role: named[role] for role in _ONLY_NAMED}
     for role in ("state", "action", "reward"):
         staged = numbered(free, role)
-        whole = [i for i, name in enumerate(free) if _role(name) == role]
+        whole = [i for i, name in enumerate(free) if role_of(name) == role]
         found[role] = named[role] or [i for _, i in staged] + whole
         is_run = all(b - a == 1 for (a, _), (b, _) in itertools.pairwise(staged))
         if not named[role] and (not is_run or (whole and len(found[role]) > 1)):
@@ -122,19 +127,24 @@ def find_stages(header: Sequence[str], given: Mapping[str, Names], source: str) 
                 f"{source}: {', '.join(repr(header[i]) for i in found[role])} are not one {role} "
                 f"for each stage in turn. List those to use with {role}= or --{role}."
             )
+    # The first action stands in for the state that its stage lacks.
+    firsts = [numbered(free, role)[:1] for role in ("state", "action") if not named[role]]
+    starts_late = len(firsts) == 2 and all(firsts) and firsts[0][0][0] == firsts[1][0][0] + 1
+    is_told = isinstance(given["state"], list | tuple) and None in given["state"]
+    found["stateless"] = found["action"][:1] if is_told or starts_late else []
     return found
 
 
 def numbered(header: Sequence[str], role: str) -> list[tuple[int, int]]:
     """The number and position of each column with a name like state_1, by number."""
     matches = (re.fullmatch(r"(\D+)(\d{1,9})", plain(name)) for name in header)
-    return sorted((int(m[2]), i) for i, m in enumerate(matches) if m and _role(m[1]) == role)
+    return sorted((int(m[2]), i) for i, m in enumerate(matches) if m and role_of(m[1]) == role)
 
 
-def _named_columns(header: Sequence[str], given: Mapping[str, Names], source: str) -> Positions:
+def named_columns(header: Sequence[str], given: Mapping[str, Names], source: str) -> Positions:
     return {
         role: [_position(header, name, source) for name in listed(given.get(role))]
-        for role in _USUAL
+        for role in (*_USUAL, *_ONLY_NAMED)
     }
 
 

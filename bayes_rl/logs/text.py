@@ -1,9 +1,14 @@
 """Bytes to text, however the file was saved."""
 
+import bz2
 import codecs
+import contextlib
 import gzip
+import io
+import lzma
 import re
-import zlib
+import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 
 from bayes_rl.support.errors import LogWarning, warn
@@ -16,19 +21,53 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COMPRESSIONS = (
+    ("gzip", b"\x1f\x8b", gzip.decompress),
+    ("bzip2", rb"BZh\d1AY&SY", bz2.decompress),
+    ("xz", b"\xfd7zXZ", lzma.decompress),
+)
 _WINDOWS_LETTERS = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
 
 
+@contextlib.contextmanager
+def explained(name: str, problem: str, needs: str = "") -> Iterator[None]:
+    """Around another library's reader, which may raise anything at a damaged file."""
+    try:
+        yield
+    except Exception as error:
+        if needs and isinstance(error, ImportError):
+            raise ImportError(
+                f'Reading {name} needs {needs}: pip install {needs}, or install the extra "tables".'
+            ) from None
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise ValueError(f"{name} {problem}: {cause}") from None
+
+
 def read_bytes(path: Path) -> bytes:
     if not path.exists() or path.is_dir():
         raise ValueError(f"There is no file {path}.")
-    contents = path.read_bytes()
-    try:
-        return gzip.decompress(contents) if contents.startswith(b"\x1f\x8b") else contents
-    except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"{path} is a damaged gzip file: {error}.") from None
+    return decompressed(path.read_bytes(), str(path))
+
+
+def decompressed(contents: bytes, name: str) -> bytes:
+    for kind, mark, decompress in _COMPRESSIONS:
+        if re.match(mark, contents):
+            with explained(name, f"is a damaged {kind} file"):
+                contents = decompress(contents)
+    if contents[257:263] in (b"ustar\0", b"ustar "):
+        raise ValueError(f"{name} is a tar archive. Unpack it first.")
+    if not contents.startswith(b"PK\x03\x04"):
+        return contents
+    with explained(name, "is not a readable Excel workbook or zip file"):
+        archive = zipfile.ZipFile(io.BytesIO(contents))
+        files = [f for f in archive.namelist() if not re.search(r"^__MACOSX/|/$|\.DS_Store$", f)]
+        if "[Content_Types].xml" in files:
+            return contents
+        if len(files) != 1:
+            raise ValueError(f"it holds {len(files)} files. Unpack it, or save it as .xlsx or CSV.")
+        return archive.read(files[0])
 
 
 def decode(contents: bytes, name: str, encoding: str | None = None) -> str:

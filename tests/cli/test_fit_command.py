@@ -39,11 +39,20 @@ def test_the_files_keep_their_columns_and_sites(fit):
     [
         ("s,a,r|x,go,1|y,go,0|x,stay,1", "--layout one_step", 3),
         ("ep,s,a,r|1,x,go,0|1,y,go,1|2,x,stay,3", "--last-row ends", 3),
+        ("s,sp,loans|x,y,4|y,x,3", "--count loans", 7),
+        ("s,sp,n|x,y,4|y,x,3", "--count=", 2),
+        ("path|x > y > z|y > x", "--layout sequences --terminal-states never_left", 3),
+        ("x,s,y,r|l,u,r,1", "--layout wide --state= --state s --action x --action y", 2),
         ("0,1,0.5,1|1,0,1.5,0", "--no-header --state 0 --action 1 --reward 2 --next-state 3", 2),
     ],
 )
 def test_layouts_have_flags(text, flags, n_steps, fit):
     assert f"Read {n_steps} steps" in fit(text, flags=f"{flags} --draws 10 --chains 1")
+
+
+@pytest.mark.filterwarnings("default::bayes_rl.LogWarning")
+def test_it_says_how_many_steps_were_skipped(fit):
+    assert "Skipped: 1 step" in fit("s,sp|x,y|y,|y,x", flags="--missing skip --draws 10 --chains 1")
 
 
 def test_a_log_without_rewards_gives_transition_probabilities(fit, tmp_path):

@@ -84,3 +84,23 @@ def test_a_doubt_is_said_and_can_be_settled(read, text, n_steps):
 def test_errors_by_position(read, text, keywords, message):
     with pytest.raises(ValueError, match=message):
         read(text, **POSITIONS | keywords)
+
+
+@pytest.mark.parametrize(
+    ("text", "keywords", "expected"),
+    [
+        ("s1,s2|a,b|b,a", {"layout": "wide"}, "*1:a (none) 2:b.|*1:b (none) 2:a."),
+        ("state_1,state_2|s,a|s,r", {"layout": "wide"}, "*1:s (none) 2:a.|*1:s (none) 2:r."),
+        (",state|0,a|1,s|2,a", {"layout": "stream"}, "*a (none) s|s (none) a"),
+        ("from,via,to|s,a,r", {"state": "from", "next_state": "to"}, "s (none) r"),
+        ("s,sp,note|u,v,take a step at t or act", {}, "u (none) v"),
+    ],
+)
+def test_a_header_is_not_passed_over_for_a_row_of_data(read, steps_of, text, keywords, expected):
+    assert steps_of(read(text, **keywords)) == expected.split("|")
+
+
+@pytest.mark.parametrize("text", [",shown,clicked|0,7,0|1,8,1", "shown,clicked|s,a|a,s|s,a"])
+def test_an_error_lists_the_true_header(read, text):
+    with pytest.raises(ValueError, match="Its columns are 'shown', 'clicked'"):
+        read(text)

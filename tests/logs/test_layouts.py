@@ -97,6 +97,16 @@ CASES = {
         AS_WIDE | {"state": ["p", "q", "last"], "action": ["b", "c"], "reward": ["y", "z"]},
         "*1:u x 1 2:v|2:v y 2 3:w.|*1:u x 3 (end).",
     ),
+    "wide without a first state": (
+        "pick1,room,pick2,r|l,1,r,5|r,,,0",
+        AS_WIDE | {"state": [None, "room"], "action": ["pick1", "pick2"]},
+        "*1:(start) l 0 2:1|2:1 r 5 (end).|*1:(start) r 0 (end).",
+    ),
+    "wide whose states begin at the second stage": (
+        "a1,s2,a2,s3|x,u,y,v",
+        AS_WIDE | {"states": ["u", "v"]},
+        "*1:(start) x 2:u|2:u y 3:v.",
+    ),
     "wide chain": ("s9,s10,s8|v,w,u", AS_WIDE, "*1:u (none) 2:v|2:v (none) 3:w."),
     "chain": (
         CHAIN,
@@ -134,7 +144,11 @@ def option(layout):
         (WIDE, {"state": ["state_1", "state_2"]}, option("wide")),
         ("s,a,r|u,x,1", {}, option("one_step")),
         ("ep,s,a,r|1,u,x,1|2,u,y,0", {}, option("one_step")),
-        (STREAM, {"layout": "long"}, "one of one_step, arrivals, stream, wide, not 'long'"),
+        (
+            STREAM,
+            {"layout": "long"},
+            "one of one_step, arrivals, stream, wide, sequences, not 'long'",
+        ),
         (STREAM, {"last_row": "end"}, "one of state, ends, not 'end'"),
         ("s,sp|u,v", ENDS, "no row is known to be the last"),
         ("s,item|u,v", ONE_STEP, "no column that looks like the action"),
@@ -153,6 +167,7 @@ def option(layout):
         ("s1,a1,r1,s2,a2,r2|u,x,1,,,5", AS_WIDE, "row 2, column 'r2'.*took no step"),
         ("s1,a1,s3,a3|u,x,v,y", AS_WIDE, "'s1', 's3' are not one state for each stage"),
         ("s1,a1,r1,reward|u,x,1,1", AS_WIDE, "'r1', 'reward' are not one reward"),
+        (WIDE, AS_WIDE | {"state": ["state_1", None]}, "only a wide log's first state"),
         ("s,sp,y,z|u,v,1,2", {"reward": ["y", "z"]}, "one column, unless layout="),
     ],
     ids=lambda value: str(value)[:30],
@@ -169,6 +184,7 @@ def test_a_log_that_does_not_fit_its_layout_is_refused(read, text, keywords, mes
         (INTO_ROW.replace(",,", ",start,0"), ENDS, option("arrivals")),
         ("ep,s,a,done|1,0,-1,0|1,1,0,0|1,2,1,1", {}, option("arrivals")),
         ("a,r|x,1|y,2|Total,3", ONE_STEP, "row 4, column 'a': 'Total' is read as a label"),
+        ("a1,s2,r|x,u,1|Total,,1", AS_WIDE, "row 3, column 'a1': 'Total' is read as a label"),
         (LAST_REWARD, ARRIVALS, "of 2 such rows are not used .the first is row 2"),
     ],
 )

@@ -1,17 +1,22 @@
 """Which row of a file is its header, if any is."""
 
+import itertools
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from statistics import mean
 from typing import NamedTuple
 
 from bayes_rl.logs import roles
 from bayes_rl.logs.cells import MISSING
+from bayes_rl.logs.formats.chains import separator_in, split_chain
 from bayes_rl.logs.roles import Names
 from bayes_rl.support.errors import LogWarning, warn
 
 Rows = Sequence[Sequence[str]]
 
+TITLE_ROWS = 200  # the header is sought among so many
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 
 
@@ -27,6 +32,7 @@ class Top(NamedTuple):
 class HeaderRule:
     given: Mapping[str, Names]
     header: bool | None  # what the user says, if anything
+    holds_chains: bool = False  # each row lists states, so the header may have any names
 
     @property
     def names(self) -> list[str]:
@@ -48,11 +54,38 @@ class HeaderRule:
         """The merit and position of the row most like a header, or failing that the fullest."""
         merits = [(self.score(row), sum(map(bool, row))) for row in rows]
         best = max(merits)
-        return best, next(
-            i for i, merit in enumerate(merits) if merit == best or merit[0] == best[0] > 1
-        )
+        at = next(i for i, merit in enumerate(merits) if merit == best or merit[0] == best[0] > 1)
+        if not self.is_by_position:
+            at = self._header_above(rows, at)
+        return merits[at], at
+
+    def _header_above(self, rows: Rows, at: int) -> int:
+        """A row of data may be fuller than its header, or hold labels such as "a" and "s"."""
+        named = {roles.plain(name) for name in self.names}
+
+        def n_named(i: int) -> int:
+            return len(named.intersection(map(roles.plain, rows[i])))
+
+        def spans(i: int) -> bool:
+            n_filled, lack = sum(map(bool, rows[i])), _extent(rows[at]) - _extent(rows[i])
+            # R gives its column of row names no heading.
+            is_wide = lack <= 0 or (lack == 1 and n_filled > 1 and _lean(rows, i) > 0)
+            return is_wide and 2 * n_filled >= sum(map(bool, rows[at])) > 0
+
+        above = [i for i in range(at) if spans(i) and n_named(i) >= n_named(at)]
+        if not above:
+            return at
+        first = max(above, key=lambda i: (n_named(i), self.score(rows[i]), _lean(rows, i) > 0))
+        lean = _lean([rows[at], *(rows[i] for i in above if i > first), *rows[at + 1 :]], 0)
+        has_names = self.score(rows[at]) > 1 or any(roles.role_of(c) for c in rows[at] if c[1:])
+        is_header = lean > 0 or (lean == 0 and has_names)
+        return at if is_header and n_named(first) <= n_named(at) else first
 
     def top(self, rows: Rows, name: str) -> Top:
+        if not any(map(any, rows)):
+            raise ValueError(f"{name} is empty, at least in its first {TITLE_ROWS} rows.")
+        if self.holds_chains and (self.is_by_position or not self.names):
+            return self._top_of_chains(rows, name)
         (score, _), best = self.best_row(rows)
         filled = [sum(map(bool, row)) for row in rows]
         start = next(i for i, n in enumerate(filled) if n >= min(2, max(filled)))  # below any title
@@ -73,12 +106,48 @@ class HeaderRule:
         if above_data or self.header:
             return Top(max(above_data, key=filled.__getitem__, default=start), True)
         if _lean(rows, start) == 0:
-            warn(
-                f"{name}, row {start + 1}, is read as data, but could be a header. Say which, with "
-                "header=True or header=False (--header, --no-header).",
-                LogWarning,
-            )
+            _doubt(name, start, "data, but could be a header")
         return Top(start, False)
+
+    def _top_of_chains(self, rows: Rows, name: str) -> Top:
+        """States recur from row to row, and the names of columns do not."""
+        filled = [i for i, row in enumerate(rows) if any(row)]
+        separator = separator_in([cell for row in rows for cell in row], is_chain=True)
+        # Equal rows count once, since joined exports repeat their header.
+        uses = Counter(
+            state
+            for row in set(map(tuple, rows))
+            for state in {state for cell in row for state in split_chain(cell, separator)}
+        )
+
+        def recurs(chain: list[str]) -> bool:
+            distinct = set(chain)
+            return 2 * sum(uses[state] > 1 for state in distinct) >= len(distinct)
+
+        def recurring(i: int) -> float:
+            chains = [split_chain(cell, separator) for cell in rows[i] if cell]
+            if any(separator_in([cell], is_chain=False) for cell in rows[i]):
+                return 1
+            return mean(map(recurs, chains))
+
+        body = next((i for i in filled if recurring(i) >= 0.5), filled[-1])
+        width = _extent(rows[body])
+        # Anything narrower is a title.
+        at = next(i for i in filled if _extent(rows[i]) >= min(width, max(2, width - 1)))
+        if self.header is not None:
+            return Top(at, self.header)
+        cells = [cell for cell in rows[at] if cell]
+        numbers = [int(m[1]) for cell in cells if (m := re.fullmatch(r"\D*(\d{1,9})", cell))]
+        counts_up = len(numbers) > 1 and all(b == a + 1 for a, b in itertools.pairwise(numbers))
+        is_distinct = len(set(cells)) == len(cells)
+        if (is_distinct and recurring(at) == 0) or (
+            counts_up and not all(map(str.isdecimal, cells))
+        ):
+            return Top(at, True)
+        if is_distinct and (counts_up or recurring(at) < 0.5):
+            _doubt(name, at, "a header, but could be data")
+            return Top(at, True)
+        return Top(at, False)
 
     def _numbered_header(self, rows: Rows, start: int, name: str) -> int | None:
         """The numbers given may be names: years, say, or those that pandas makes up."""
@@ -96,11 +165,7 @@ class HeaderRule:
         if len(numbers) < sum(map(bool, row)) or numbers != sorted(set(numbers)):
             return None
         if row[0]:
-            warn(
-                f"{name}, row {at + 1}, is read as a header of numbers, but could be data. Say "
-                "which, with header=True or header=False (--header, --no-header).",
-                LogWarning,
-            )
+            _doubt(name, at, "a header of numbers, but could be data")
         return at
 
 
@@ -110,6 +175,23 @@ def no_header(name: str) -> ValueError:
         "position, counted from 0, as in state=0, action=1, reward=2, next_state=3 (--state 0 "
         "--action 1 --reward 2 --next-state 3). If it is a header, add header=True or --header."
     )
+
+
+def positions(n_columns: int) -> list[str]:
+    """The names of columns that have no header."""
+    return [str(position) for position in range(n_columns)]
+
+
+def _doubt(name: str, at: int, reading: str) -> None:
+    warn(
+        f"{name}, row {at + 1}, is read as {reading}. Say which, with header=True or header=False "
+        "(--header, --no-header).",
+        LogWarning,
+    )
+
+
+def _extent(row: Sequence[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(row) if cell), default=0)
 
 
 def _lean(rows: Rows, at: int) -> int:

@@ -7,11 +7,10 @@ from bayes_rl.logs.columns import Columns, at_rows, marked_ends, truncations
 from bayes_rl.logs.episodes import (
     NO_ROW,
     episode_numbers,
-    first_rows,
-    following_rows,
+    link_rows,
     split_at,
 )
-from bayes_rl.logs.layouts.steps import Options, Steps
+from bayes_rl.logs.layouts.common import Options, StepCells
 from bayes_rl.support.errors import LogWarning, warn
 
 # What people put for the action of a first row, to which nothing led.
@@ -23,15 +22,15 @@ NO_ACTIONS = frozenset(
 _NO_REWARDS = frozenset({"", "-", "0", "0.0", "0,0", "0.00", "0,00"})
 
 
-def steps(columns: Columns, options: Options) -> Steps:
-    if columns["episode"]:
+def steps(columns: Columns, options: Options) -> StepCells:
+    flags = columns["terminated"] + columns["truncated"]
+    if columns["episode"] or not flags:
         episode = episode_numbers(columns, options.sorts)
     else:
-        flags = columns["terminated"] + columns["truncated"]
         is_end = np.logical_or.reduce([column.blanked().flags() for column in flags])
         episode = split_at(is_end, columns, options.sorts, options.decimal)
-    following = following_rows(columns, episode, options.sorts, options.decimal)
-    is_first, is_last = first_rows(following), following == NO_ROW
+    following, episode, step = link_rows(columns, episode, options.sorts, options.decimal)
+    is_first, is_last = step == 0, following == NO_ROW
     ends = marked_ends(columns, ~is_first)
     if ends is not None and (goes_on := ends & ~is_last).any():
         raise ValueError(
@@ -47,10 +46,11 @@ def steps(columns: Columns, options: Options) -> Steps:
         "state": [column[left] for column in columns["state"]],
         "next_state": [column[reached] for column in columns["state"]],
     }
-    return Steps(
+    return StepCells(
         at_rows(columns | {"state": []}, reached) | states,
         None if ends is None else ends[reached],
-        is_first[left],
+        episode[left],
+        step[left],
         _count_unused(columns, is_first),
     )
 

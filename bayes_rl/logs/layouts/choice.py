@@ -3,16 +3,25 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from bayes_rl.logs import roles
+from bayes_rl.logs import counts, roles
+from bayes_rl.logs.cells import Table
 from bayes_rl.logs.columns import Columns
-from bayes_rl.logs.layouts import arrivals, next_states, one_step, stream, successive_rows, wide
-from bayes_rl.logs.layouts.steps import Options, Steps, spelled
+from bayes_rl.logs.layouts import (
+    arrivals,
+    next_states,
+    one_step,
+    sequences,
+    stream,
+    successive_rows,
+    wide,
+)
+from bayes_rl.logs.layouts.common import Options, StepCells, spelled
 from bayes_rl.logs.roles import Names, Positions
 from bayes_rl.support.phrases import counted
 
 
 class Layout(NamedTuple):
-    steps: Callable[[Columns, Options], Steps]
+    steps: Callable[[Columns, Options], StepCells]
     meaning: str
     unused: tuple[str, ...] = ()  # roles for which no column is sought
 
@@ -27,34 +36,51 @@ LAYOUTS = {
     ),
     "stream": Layout(stream.steps, "each row leads to the next, unless it ends an episode"),
     "wide": Layout(wide.steps, "each row is an episode, stage by stage", _UNLINKED),
+    "sequences": Layout(
+        sequences.steps, "each row is a chain of states", (*_UNLINKED, "action", "reward")
+    ),
 }
 # The first two are told from the columns. Any other could be a wrong guess, so it is asked for.
 ASKED_FOR = tuple(LAYOUTS)[2:]
 
 
 def choose_layout(
-    header: Sequence[str], given: Mapping[str, Names], layout: str | None, source: str
+    table: Table, given: Mapping[str, Names], layout: str | None
 ) -> tuple[str, Positions]:
     """The layout's name, and the positions of the columns that it uses."""
+    header, source = table.header, table.source.name
     unused = LAYOUTS[layout].unused if layout else ()
-    for role in ("next_state", "terminated"):
+    if len(roles.listed(given["count"])) > 1:
+        raise ValueError("count must be one column.")
+    for role, names in given.items():
+        may_lack = int((layout, role) == ("wide", "state"))
+        if isinstance(names, list | tuple) and None in names[may_lack:]:
+            raise ValueError(f"{role} lists None, but only a wide log's first state may be None.")
+    for role in ("next_state", "terminated", "action", "reward"):
         if role in unused and roles.listed(given[role]):
             raise ValueError(f'layout="{layout}" has no use for {role}. Leave one of them out.')
     if layout == "wide":
         return layout, _checked_stages(roles.find_stages(header, given, source), header, source)
+    if layout == "sequences":
+        found = roles.find_columns(header, given, source, (*unused, "state"))
+        return layout, _with_chains(found, table, given)
     found = roles.find_columns(header, given, source, unused)
     if layout == "one_step":
         if not found["action"]:
             raise _lacks("action", header, source)
         return layout, found
     if not found["state"]:
-        raise _lacks("state", header, source, _if_wide(header))
+        chains = f" If each row lists a chain of states, add {spelled('layout', 'sequences')}."
+        raise _lacks("state", header, source, _if_wide(header) or chains * (not found["action"]))
     if found["next_state"]:
         # A stream that has its next states needs no row after a timeout to supply them.
-        return "steps", found if roles.listed(given["order"]) else found | {"order": []}
+        is_of_use = roles.listed(given["order"]) or found["episode"]
+        return "steps", found if is_of_use else found | {"order": []}
     has_flags = bool(found["terminated"] or found["truncated"])
-    if layout == "arrivals" and not (found["episode"] or has_flags):
+    if layout == "arrivals" and not (found["episode"] or found["unit"] or has_flags):
         raise _lacks("episode", header, source)
+    if layout is None and found["unit"] and not found["episode"]:
+        return "stream" if has_flags else "episodes", found
     if layout is None and not found["episode"]:
         if_stream = "flags end the episodes" if has_flags else "the rows are one long sequence"
         raise ValueError(
@@ -65,6 +91,16 @@ def choose_layout(
             f"{spelled('layout', 'one_step')}."
         )
     return layout or "episodes", found
+
+
+def _with_chains(found: Positions, table: Table, given: Mapping[str, Names]) -> Positions:
+    named = roles.named_columns(table.header, given, table.source.name)
+    taken = [i for group in named.values() for i in group]
+    taken += [i for i, name in enumerate(table.header) if roles.plain(name) == "episode"]
+    taken += counts.candidates(table.header, taken)
+    if not (states := named["state"] or sequences.find_states(table, taken)):
+        raise _lacks("state", table.header, table.source.name)
+    return found | {"state": states}
 
 
 def _lacks(role: str, header: Sequence[str], source: str, hint: str = "") -> ValueError:
@@ -82,6 +118,7 @@ def _if_wide(header: Sequence[str]) -> str:
 
 def _checked_stages(found: Positions, header: Sequence[str], source: str) -> Positions:
     n_states, n_actions, n_rewards = (len(found[role]) for role in ("state", "action", "reward"))
+    n_states += len(found["stateless"])
     if not n_states:
         raise _lacks("state", header, source, " Give one column for each stage.")
     n_steps = n_actions or (n_rewards if n_rewards > 1 else n_states - 1)
@@ -90,6 +127,12 @@ def _checked_stages(found: Positions, header: Sequence[str], source: str) -> Pos
             f"{source} has {counted(n_states, 'state column')}, {n_actions} for actions and "
             f"{n_rewards} for rewards. Each stage needs a state and an action, and a final state "
             "may follow. Rewards are one column, or one for each action. List them by stage with "
-            f"state=, action= and reward= (--state, --action, --reward). {roles.described(header)}"
+            f"state=, action= and reward= (--state, --action, --reward). {roles.described(header)} "
+            'If the first stage has no state, list None (--state "") for it.'
+        )
+    if (n_chances := len(found["probability"])) not in (0, n_actions):
+        raise ValueError(
+            f"{source} has {counted(n_actions, 'action column')}, so probability must list as "
+            f"many, not {n_chances}."
         )
     return found

@@ -3,20 +3,16 @@
 import numpy as np
 
 from bayes_rl.logs.columns import Columns
-from bayes_rl.logs.layouts.steps import Options, Steps
-from bayes_rl.support.errors import LogWarning, warn
-
-ONLY_STATE = "(start)"
-_TOTALS = ("total", "totals", "grand total", "sum", "average", "mean")
+from bayes_rl.logs.labels import START, warn_of_totals
+from bayes_rl.logs.layouts.common import Options, StepCells
 
 
-def steps(columns: Columns, options: Options) -> Steps:
-    state = columns["state"] or [columns["action"][0].filled_with(ONLY_STATE)]
+def steps(columns: Columns, options: Options) -> StepCells:
+    state = columns["state"] or [columns["action"][0].filled_with(START)]
     states = {"state": state, "next_state": [column.filled_with("") for column in state]}
     n_rows = len(state[0].codes)
     # In other layouts such a row lacks something. Here it can pass for a step.
-    for column in state + columns["action"] if n_rows > 1 else []:
-        text = column.texts[column.codes[-1]]
-        if text.lower().rstrip(":") in _TOTALS and column.is_among({text}).sum() == 1:
-            warn(f"{column.place(text)}: {text!r} is read as a label, not as a total.", LogWarning)
-    return Steps(columns | states, np.ones(n_rows, bool), np.ones(n_rows, bool))
+    warn_of_totals(state + columns["action"] if n_rows > 1 and not columns["count"] else [])
+    return StepCells(
+        columns | states, np.ones(n_rows, bool), np.arange(n_rows), np.zeros(n_rows, int)
+    )

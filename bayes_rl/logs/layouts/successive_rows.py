@@ -4,9 +4,9 @@ import numpy as np
 
 from bayes_rl.logs.cells import MISSING
 from bayes_rl.logs.columns import Columns, at_rows, has_deeds, marked_ends, truncations
-from bayes_rl.logs.episodes import NO_ROW, episode_numbers, first_rows, following_rows
+from bayes_rl.logs.episodes import NO_ROW, Links, episode_numbers, link_rows
 from bayes_rl.logs.layouts.arrivals import NO_ACTIONS
-from bayes_rl.logs.layouts.steps import Options, Steps, spelled
+from bayes_rl.logs.layouts.common import Options, StepCells, spelled
 from bayes_rl.support.errors import LogWarning, warn
 
 _IF_ARRIVALS = (
@@ -15,16 +15,16 @@ _IF_ARRIVALS = (
 _IF_ENDS = f"If it is a step that ends the episode, add {spelled('last_row', 'ends')}."
 
 
-def steps(columns: Columns, options: Options) -> Steps:
+def steps(columns: Columns, options: Options) -> StepCells:
     episode = episode_numbers(columns, options.sorts)
-    following = following_rows(columns, episode, options.sorts, options.decimal)
-    if len(following) > 1 and (following == NO_ROW).all() and not _can_end(columns, options):
+    links = link_rows(columns, episode, options.sorts, options.decimal)
+    if len(episode) > 1 and not links.step.any() and not _can_end(columns, options):
         raise ValueError(
             f"{columns['state'][0].source.name} has no steps: each episode has only one row. If "
             f"each row is one step, add {spelled('layout', 'one_step')}. If it holds several "
             f"stages, add {spelled('layout', 'wide')}."
         )
-    found, is_unused = linked_steps(columns, following, options)
+    found, is_unused = linked_steps(columns, links, options)
     if is_unused.any():
         source = columns["state"][0].source
         hints = (
@@ -39,12 +39,12 @@ def steps(columns: Columns, options: Options) -> Steps:
     return found
 
 
-def linked_steps(
-    columns: Columns, following: np.ndarray, options: Options
-) -> tuple[Steps, np.ndarray]:
-    """The steps from each row to the one `following` it, and the rows that go to waste."""
-    is_first, is_last, has_deed = first_rows(following), following == NO_ROW, has_deeds(columns)
-    _check_for_arrivals(columns, is_first, is_last)
+def linked_steps(columns: Columns, links: Links, options: Options) -> tuple[StepCells, np.ndarray]:
+    """The steps from each row to the one that follows it, and the rows that go to waste."""
+    following = links.following
+    is_first, is_last, has_deed = links.step == 0, following == NO_ROW, has_deeds(columns)
+    if not options.skips or is_first.sum() > 1:  # one gap may fall on a first row by chance
+        _check_for_arrivals(columns, is_first, is_last)
     is_step, ends = ~is_last, None
     marked = marked_ends(columns, has_deed | ~is_last)
     if marked is not None and (goes_on := marked & ~is_last & ~is_last[following]).any():
@@ -64,11 +64,12 @@ def linked_steps(
         is_step |= marked & could_act & ~np.isin(np.arange(len(marked)), following[marked])
     rows = np.flatnonzero(is_step)
     reached = [column.at_or_blank(following[rows]) for column in columns["state"]]
-    found = Steps(
+    found = StepCells(
         at_rows(columns | {"episode": [], "order": [], "calendar": []}, rows)
         | {"next_state": reached},
         None if ends is None else ends[rows],
-        is_first[rows],
+        links.episode[rows],
+        links.step[rows],
         int((~is_step & has_deed).sum()),
     )
     return found, ~is_step & (has_deed | is_first)
