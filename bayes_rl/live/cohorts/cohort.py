@@ -31,6 +31,7 @@ from bayes_rl.storage.stores.frames import frame_of, read_store
 from bayes_rl.storage.stores.label_texts import as_json
 from bayes_rl.storage.stores.store import NO_LABEL, Outcome, Store
 from bayes_rl.support.arguments import number
+from bayes_rl.support.forks import check_jax_is_usable
 from bayes_rl.support.phrases import counted, kind_of
 
 
@@ -75,6 +76,7 @@ class Cohort:
         clip: float | None = None,
         seed: int = 0,
     ) -> None:
+        check_jax_is_usable()
         check_is_agent(agent)
         self._states, self._actions = words = (
             Vocabulary("state", states),
@@ -91,7 +93,7 @@ class Cohort:
         self._salt, self._lock = student.bits.tobytes(), threading.RLock()
         if student.model is not None:
             warn_of_unused_rewards(student.model)
-        self._store = Store(_checked_path(store))
+        self._store = Store(None if store is None else _checked_path("store", store))
         with contextlib.ExitStack() as on_failure, explained(self._store.path):
             on_failure.callback(self._store.close)
             self._ledger = Ledger(self._store, student, *words)
@@ -262,6 +264,8 @@ class Cohort:
         }
         self._store.check_is_usable()
         if (path := self._store.path) is not None:
+            with self._lock, explained(path):
+                self._store.check_is_in_place()
             if (frame := read_store(path, own)) is None:
                 raise damaged(path, "it has been moved or overwritten")
             return frame
@@ -288,8 +292,27 @@ class Cohort:
             )
         return sample()
 
+    def backup(self, path: str | Path) -> None:
+        """Copy every call so far to a single file, which is itself a store. Serving goes on.
+
+        Args:
+            path: the file to write. One that is there is replaced once the copy is whole.
+
+        Raises:
+            ValueError: if `path` is this store, or another that is open or was not closed.
+            OSError: if the disk is full.
+
+        Example:
+            >>> cohort.backup("monday.db")
+        """
+        self._store.check_is_usable()
+        self._store.back_up(_checked_path("path", path), self._lock)
+
     def close(self) -> None:
-        """Leave the store as one file. Nothing is lost without this."""
+        """Move every call so far into the store's main file. Nothing is lost without this.
+
+        It warns if another program's unfinished read prevents that for ten seconds.
+        """
         self._pools.stop()
         with self._lock:
             self._store.close()
@@ -311,13 +334,12 @@ class Cohort:
         return f"Cohort({self.agent!r}, horizon={self.horizon}{store}: {outcomes})"
 
 
-def _checked_path(store: Any) -> Path | None:
-    if store is None:
-        return None
-    if not isinstance(store, str | os.PathLike) or store in ("", ":memory:"):
-        given = repr(store) if isinstance(store, str) else kind_of(store)
-        raise ValueError(f"store must be the path of a file, or None for memory; not {given}.")
-    return Path(store).expanduser().absolute()
+def _checked_path(name: str, path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or path in ("", ":memory:"):
+        given = repr(path) if isinstance(path, str) else kind_of(path)
+        in_memory = ", or None for memory" if name == "store" else ""
+        raise ValueError(f"{name} must be the path of a file{in_memory}; not {given}.")
+    return Path(path).expanduser().absolute()
 
 
 def _checked_id(id: Any) -> int:

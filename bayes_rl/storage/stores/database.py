@@ -9,7 +9,8 @@ from pathlib import Path
 
 STORE_VERSION = 1
 _APPLICATION = int.from_bytes(b"bRLc", "big")
-_PATIENCE = 60.0  # seconds
+SET_APPLICATION = f"PRAGMA application_id = {_APPLICATION}"
+PATIENCE = 60.0  # seconds
 
 # docs/formats.md describes these.
 _SCHEMA = (
@@ -27,15 +28,15 @@ _SCHEMA = (
         truncated INTEGER NOT NULL, ends_episode INTEGER)""",
     "CREATE INDEX by_unit ON decisions (unit)",
     "CREATE INDEX endings ON outcomes (ends_episode) WHERE ends_episode IS NOT NULL",
-    f"PRAGMA application_id = {_APPLICATION}",
+    SET_APPLICATION,
     f"PRAGMA user_version = {STORE_VERSION}",
 )
 
 
 def opened(path: Path | None) -> sqlite3.Connection:
     """For writing. A file that is absent or empty becomes a store; any other is left as it was."""
-    with explained(path), _closed_on_failure(_connect(path, "mode=rwc")) as database:
-        is_new = path is None or not _is_store(database, path)
+    with explained(path), closed_on_failure(connect(path, "mode=rwc")) as database:
+        is_new = path is None or not is_store(database, path)
         if path is not None:
             _use_write_ahead_log(database)
             database.execute("PRAGMA synchronous = FULL")
@@ -45,34 +46,6 @@ def opened(path: Path | None) -> sqlite3.Connection:
                 for statement in () if _has_tables(database) else _SCHEMA:
                     database.execute(statement)
         return database
-
-
-def opened_to_read(path: Path) -> sqlite3.Connection | None:
-    """None if the file is not a database.
-
-    Only SQLite may look. Closing a file drops every lock that this process has on it, and a
-    cohort that lost its lock could have its latest writes deleted by another process.
-    """
-    has_log = path.with_name(f"{path.name}-wal").exists()
-    with explained(path):
-        for options in ("mode=rw", "immutable=1"):
-            try:
-                with _closed_on_failure(_connect(path, options)) as database:
-                    database.execute("PRAGMA query_only = ON")
-                    if _is_store(database, path):
-                        return database
-                    database.close()
-                    break
-            except sqlite3.DatabaseError as error:
-                if _code(error) == sqlite3.SQLITE_NOTADB:
-                    break
-                # In a folder that cannot be written to, there is nowhere for SQLite's own files.
-                if has_log or _code(error) not in (
-                    sqlite3.SQLITE_CANTOPEN,
-                    sqlite3.SQLITE_READONLY,
-                ):
-                    raise
-    return None
 
 
 @contextlib.contextmanager
@@ -92,7 +65,7 @@ def explained(path: Path | None) -> Iterator[None]:
 
 
 def explanation(error: sqlite3.Error, path: Path | None) -> Exception:
-    code, name = _code(error), "The cohort's memory" if path is None else f"The store {path}"
+    code, name = code_of(error), "The cohort's memory" if path is None else f"The store {path}"
     if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
         return OSError(
             errno.ENOSPC if code == sqlite3.SQLITE_FULL else errno.EIO,
@@ -100,9 +73,7 @@ def explanation(error: sqlite3.Error, path: Path | None) -> Exception:
             "are safe. Make room, and repeat this one.",
         )
     if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
-        return TimeoutError(
-            f"{name} stayed locked by another program for {_PATIENCE:.0f} s. Nothing was changed."
-        )
+        return stayed_locked(path)
     if code in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_PERM):
         return OSError(
             f"{name} cannot be opened ({error}). It must be a file, in a folder that exists and "
@@ -111,10 +82,17 @@ def explanation(error: sqlite3.Error, path: Path | None) -> Exception:
     return damaged(path, str(error))
 
 
+def stayed_locked(path: Path | None) -> TimeoutError:
+    return TimeoutError(
+        f"The store {path} stayed locked by another program for {PATIENCE:.0f} s. Nothing was "
+        "changed."
+    )
+
+
 def damaged(path: Path | None, sign: str) -> ValueError:
     return ValueError(
-        f"{path} is damaged, or is not a cohort's store ({sign}). Restore a copy, or save what "
-        "can be saved with the sqlite3 program's .recover command."
+        f"{path} is damaged, or is not a cohort's store ({sign}). Put a copy in its place with "
+        "`bayes-rl restore`, or save what can be saved with the sqlite3 program's .recover command."
     )
 
 
@@ -131,17 +109,22 @@ def check_is_sound(database: sqlite3.Connection, path: Path | None) -> None:
         raise damaged(path, "an outcome has no decision")
 
 
-def _code(error: sqlite3.Error) -> int:
+def code_of(error: sqlite3.Error) -> int:
     return getattr(error, "sqlite_errorcode", 0) & 0xFF
 
 
-def _connect(path: Path | None, options: str) -> sqlite3.Connection:
+def connect(path: Path | None, options: str) -> sqlite3.Connection:
     name = "file::memory:" if path is None else f"{path.resolve().as_uri()}?{options}"
-    return sqlite3.connect(name, _PATIENCE, isolation_level=None, check_same_thread=False, uri=True)
+    database = sqlite3.connect(
+        name, timeout=PATIENCE, isolation_level=None, check_same_thread=False, uri=True
+    )
+    # On macOS a plain sync leaves the data in the drive's cache. Elsewhere this has no effect.
+    database.execute("PRAGMA fullfsync = ON")
+    return database
 
 
 @contextlib.contextmanager
-def _closed_on_failure(database: sqlite3.Connection) -> Iterator[sqlite3.Connection]:
+def closed_on_failure(database: sqlite3.Connection) -> Iterator[sqlite3.Connection]:
     try:
         yield database
     except BaseException:
@@ -153,7 +136,7 @@ def _has_tables(database: sqlite3.Connection) -> bool:
     return database.execute("SELECT 1 FROM sqlite_master").fetchone() is not None
 
 
-def _is_store(database: sqlite3.Connection, path: Path) -> bool:
+def is_store(database: sqlite3.Connection, path: Path) -> bool:
     """False for an empty database. Any other that is not ours to open is refused."""
     if not _has_tables(database):
         # SQLite takes a file of one byte for an empty one.
@@ -174,12 +157,12 @@ def _is_store(database: sqlite3.Connection, path: Path) -> bool:
 
 def _use_write_ahead_log(database: sqlite3.Connection) -> None:
     """Readers then never hold up a writer. This one statement does not wait for a lock itself."""
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + PATIENCE
     while True:
         try:
             database.execute("PRAGMA journal_mode = WAL")
             return
         except sqlite3.OperationalError as error:
-            if _code(error) != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+            if code_of(error) != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
                 raise
             time.sleep(0.01)

@@ -1,6 +1,5 @@
 """A store as a data frame, with a row for each decision."""
 
-import contextlib
 import json
 import sqlite3
 from collections.abc import Callable, Mapping
@@ -12,6 +11,7 @@ import pandas as pd
 
 from bayes_rl.storage.stores import database
 from bayes_rl.storage.stores.label_texts import from_json
+from bayes_rl.storage.stores.reading import opened_to_read
 
 # In a frame's `attrs`: every state and every action, in the cohort's order.
 LISTED = "bayes_rl.labels"
@@ -27,9 +27,9 @@ _ROWS = """
 
 def read_store(path: Path, own_labels: Mapping[int, Any] | None = None) -> pd.DataFrame | None:
     """None if the file is not a database."""
-    if not path.is_file() or (connection := database.opened_to_read(path)) is None:
-        return None
-    with contextlib.closing(connection), database.explained(path):
+    with opened_to_read(path) as connection:
+        if connection is None:
+            return None
         connection.execute("BEGIN")  # all that follows sees the store at one moment
         database.check_is_sound(connection, path)
         try:

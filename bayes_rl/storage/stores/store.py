@@ -12,7 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_rl.core.steps import Steps, single
-from bayes_rl.storage.stores import database
+from bayes_rl.storage.stores import backups, database
+from bayes_rl.storage.stores.reading import opened_to_read
+from bayes_rl.storage.stores.writer import StoreWriter
+from bayes_rl.support.forks import WAY_OUT
 
 # In place of a next state that was not given. Labels are numbered from 1.
 NO_LABEL = 0
@@ -42,17 +45,38 @@ class Outcome(NamedTuple):
 
 
 class Store:
-    """One thread at a time may use it. Without a path it is the same database, in memory."""
+    """One thread at a time may use it. Without a path it is the same database, in memory.
+
+    A file is only read until the first `writing`, so a cohort that is refused changes nothing.
+    """
 
     def __init__(self, path: Path | None) -> None:
-        self.path, self._process = path, os.getpid()
-        self._database, self._is_open = database.opened(path), True
-        self._execute = self._database.execute
+        self.path, self._process, self._is_open = path, os.getpid(), True
+        self._writer: StoreWriter | None = None
+        self._first_connection = stack = contextlib.ExitStack()
+        if path is None:
+            self._use(stack.enter_context(contextlib.closing(database.opened(None))))
+        elif connection := stack.enter_context(opened_to_read(path)):
+            self._use(connection)
+        else:
+            stack.close()
+            self._writer_of(path)
+
+    def _use(self, connection: sqlite3.Connection) -> None:
+        self._database, self._execute = connection, connection.execute
+
+    def _writer_of(self, path: Path) -> StoreWriter:
+        if self._writer is None:
+            self._writer = StoreWriter(path)
+            self._use(self._writer.connection)
+            self._first_connection.close()
+        return self._writer
 
     def close(self) -> None:
-        if self._process == os.getpid():
-            self._database.close()
         self._is_open = False
+        self._first_connection.close()
+        if self._writer is not None:
+            self._writer.close()
 
     def check_is_usable(self) -> None:
         if not self._is_open:
@@ -60,19 +84,39 @@ class Store:
         if self._process != os.getpid():
             raise RuntimeError(
                 "This cohort was made before the process forked, which neither SQLite nor JAX "
-                "survives. Make it in each worker, after the fork."
+                f"survives. {WAY_OUT}"
             )
 
     def check_is_sound(self) -> None:
         database.check_is_sound(self._database, self.path)
 
+    def check_is_in_place(self) -> None:
+        if self._writer is not None:
+            self._writer.check_is_in_place()
+
     def writing(self) -> contextlib.AbstractContextManager[None]:
         # In memory there is nobody to keep out, and each call writes one row.
-        return contextlib.nullcontext() if self.path is None else database.writing(self._database)
+        if self.path is None:
+            return contextlib.nullcontext()
+        return self._writer_of(self.path).writing()
 
     def copy_in_memory(self) -> sqlite3.Connection:
         self._database.backup(copy := sqlite3.connect(":memory:"))
         return copy
+
+    def back_up(self, target: Path, lock: contextlib.AbstractContextManager[Any]) -> None:
+        """`lock` keeps other threads from this store. It is not held while the copy is written."""
+        with lock, database.explained(self.path):
+            try:
+                self.check_is_in_place()
+                copy = None if self.path else self.copy_in_memory()
+            except FileNotFoundError:  # only the open connection can still read it all
+                copy = self.copy_in_memory()
+        if copy is not None:
+            with contextlib.closing(copy):
+                backups.write_backup(copy, self.path, target)
+        elif self.path is not None:
+            backups.back_up(self.path, target)
 
     def labels(self, kind: str) -> dict[int, str]:
         return dict(self._execute("SELECT id, label FROM labels WHERE kind = ?", (kind,)))
