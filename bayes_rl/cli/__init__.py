@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import bayes_rl as brl
-from bayes_rl.cli import check, explain, fit, league, paper, run, sweep
+from bayes_rl.cli import check, explain, fit, league, paper, run, stores, sweep
 from bayes_rl.cli.cache import use_cache
 
 app = typer.Typer(
@@ -26,6 +26,8 @@ app.command()(check.check)
 app.command()(sweep.sweep)
 app.command()(paper.paper)
 app.command()(league.league)
+app.command()(stores.backup)
+app.command()(stores.restore)
 
 
 def _show_version(is_asked: bool) -> None:
