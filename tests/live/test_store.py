@@ -2,15 +2,18 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from cohort_cases import ACTIONS, STATES, believing, cohort_of, fill
 from exact import ROOT
+from store_cases import contents_of
 
 import bayes_rl as brl
 from bayes_rl.cli import main
+from bayes_rl.storage.stores import database
 from bayes_rl.storage.stores.database import STORE_VERSION
 
 POOR, RICH = STATES
@@ -42,10 +45,15 @@ def assert_is_whole(cohort):
     assert [cohort.decide(unit, POOR).step for unit in ("ann", ("site", 2), 3)] == [0, 0, 1]
 
 
-@pytest.mark.parametrize("version", range(1, STORE_VERSION + 1))
-def test_a_store_of_each_version_opens(version, tmp_path):
-    fixture = ROOT / "tests" / "fixtures" / "stores" / f"v{version}.db"
-    assert_is_whole(cohort_of(store=shutil.copy(fixture, tmp_path)))
+@pytest.mark.stack
+@pytest.mark.parametrize("name", [*(f"v{n + 1}" for n in range(STORE_VERSION)), "v1_killed"])
+def test_a_store_of_each_version_opens(name, tmp_path):
+    for file in (ROOT / "tests" / "fixtures" / "stores").glob(f"{name}.db*"):
+        shutil.copy(file, tmp_path)
+    before = contents_of(tmp_path)
+    assert len(brl.read_transitions(tmp_path / f"{name}.db")) == 3
+    assert contents_of(tmp_path) == before
+    assert_is_whole(cohort_of(store=tmp_path / f"{name}.db"))
 
 
 @pytest.mark.parametrize(
@@ -83,6 +91,14 @@ def test_two_cohorts_share_clocks_and_outcomes(store):
         one.decide("eve", POOR)
 
 
+@pytest.mark.stack
+@pytest.mark.parametrize("category", [DeprecationWarning, FutureWarning])
+def test_a_deprecated_call_of_ours_fails_its_test(category):
+    with pytest.raises(category):
+        warnings.warn_explicit("old", category, database.__file__, 1, database.__name__)
+
+
+@pytest.mark.stack
 @pytest.mark.parametrize("route", ["store", "frame", "csv"])
 def test_the_log_is_read_unaided(route, store, tmp_path):
     log = cohort_of(store=store).log()
