@@ -44,7 +44,9 @@ def fit(
     Warns with `SamplerWarning` if the chains diverge or disagree.
     """
     source, problems = source_for(prior, data, Sampling(method, chains, draws, settings), seed)
-    return Posterior(source, problems)
+    for problem in (of_sites := source.site_problems()):
+        warn(problem, SamplerWarning)
+    return Posterior(source, problems + of_sites)
 
 
 class Sampling(NamedTuple):

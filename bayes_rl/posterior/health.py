@@ -1,6 +1,6 @@
 """Telling when a chain's draws should not be trusted, and what to change."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
@@ -123,17 +123,17 @@ def fit_problems(
         1
     ] >= _WINDOW:
         problems.append(_stranded(f"in {counted(n_stranded, 'chain')}"))
+    return problems + unconverged(samples, f"{_for_slow_mixing(settings)} {FOR_MODES}")
+
+
+def unconverged(samples: Mapping[str, np.ndarray], advice: str) -> list[str]:
+    """A warning that names the sites whose R-hat or effective sample size marks failure, if any."""
     slow = []
     for name, draws in samples.items():
-        r_hat, size = convergence(draws)
-        if r_hat > _LARGEST_R_HAT + 10 / draws.shape[1] or size < min(100, n_draws / 20):
+        (r_hat, size), (n_chains, n_draws) = convergence(draws), draws.shape[:2]
+        if r_hat > _LARGEST_R_HAT + 10 / n_draws or size < min(100, n_chains * n_draws / 20):
             slow.append(f"'{name}' (R-hat {r_hat:.2f}, {size:.0f} effective draws)")
-    if slow:
-        problems.append(
-            f"The chains have not converged for {', '.join(slow)}. {_for_slow_mixing(settings)} "
-            + FOR_MODES
-        )
-    return problems
+    return [f"The chains have not converged for {', '.join(slow)}. {advice}"] if slow else []
 
 
 def convergence(draws: np.ndarray) -> tuple[float, float]:
@@ -146,8 +146,9 @@ def convergence(draws: np.ndarray) -> tuple[float, float]:
     entries = entries[:, :: -(-entries.shape[1] // _MOST_ENTRIES)]
     varying = entries[:, np.ptp(entries, axis=0) > 0]
     if n_draws < 8 or varying.size == 0:
-        # A discrete site may be known for certain; a continuous one that never moves is stuck.
-        is_stuck = n_draws >= 8 and draws.dtype.kind == "f"
+        # A discrete site may be known for certain, as is the probability of the only outcome.
+        # Any other that never moves is stuck.
+        is_stuck = n_draws >= 8 and draws.dtype.kind == "f" and not (draws == 1).all()
         return (np.inf, 1.0) if is_stuck else (1.0, float(len(entries)))
     ranks = rankdata(varying, axis=0).reshape(n_chains, n_draws, -1)
     with np.errstate(divide="ignore", invalid="ignore"):

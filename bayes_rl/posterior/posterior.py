@@ -24,6 +24,7 @@ from bayes_rl.support.phrases import counted
 from bayes_rl.support.runtime import in_float64
 
 _ENTRIES_SHOWN = 6
+_FEWEST_TO_JUDGE = 50  # draws in a chain
 
 
 class Posterior:
@@ -165,7 +166,7 @@ class Posterior:
         return policies.is_better(ours, theirs).mean(0)
 
     def summary(self) -> str:
-        """How each site was sampled and how well, and the means of small sites, as text."""
+        """How each site was sampled and how well, the means of small sites, and any warnings."""
         lines = [f"{counted(self.n_chains, 'chain')} of {counted(self.n_draws, 'draw')}"]
         width, free, health = (
             max(map(len, self.methods), default=0),
@@ -182,7 +183,10 @@ class Posterior:
             lines.append(wrapped(f"{name:<{width}}  {method:<9}  {quality}", min(width + 13, 40)))
         if health is not None and "nuts" in self.methods.values():
             lines.append(counted(health.divergences.sum(), "divergence"))
-        return "\n".join(lines)
+        problems = [*self.warnings, *self._source.site_problems()]
+        if free and self.n_draws < _FEWEST_TO_JUDGE:
+            problems.append("These chains are too short for R-hat to show that they converged.")
+        return "\n".join([*lines, *(wrapped(f"Warning: {p}") for p in dict.fromkeys(problems))])
 
     @contextlib.contextmanager
     def _naming_states(self) -> Iterator[None]:

@@ -23,6 +23,10 @@ class Source(Beliefs):
     free: Mapping[str, np.ndarray]
     health: Health | None = None
 
+    def site_problems(self) -> list[str]:
+        """What is wrong with the draws of single sites, beyond what sampling them reported."""
+        return []
+
     def site(self, name: str) -> np.ndarray:
         """The draws of a site that is not in `free`."""
         raise NotImplementedError

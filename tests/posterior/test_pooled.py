@@ -1,9 +1,11 @@
 """The pooled prior's own chains must draw from the NumPyro model's posterior."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
-from exact import SIGMAS, assert_sample_mean
+from exact import SIGMAS, assert_sample_mean, log_of
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import Predictive
 from scipy import stats
@@ -12,6 +14,7 @@ import bayes_rl as brl
 from bayes_rl.posterior.pooled import row_draws
 from bayes_rl.posterior.pooled.row_chains import n_tables_for
 from bayes_rl.posterior.pooled.row_draws import SparseRows, entry_draws, exact_rows
+from bayes_rl.posterior.pooled.sampling import run_chains, seen_in
 from bayes_rl.priors.reward_pattern import reward_pattern
 
 DATA = brl.Transitions(
@@ -138,3 +141,26 @@ def test_a_small_site_of_a_large_problem_needs_no_dense_rows(monkeypatch):
     samples = brl.fit(brl.priors.pooled(data), data, draws=3, chains=1).samples
     assert samples["action_rows"].shape == (1, 3, 2, 300) and samples["reward_mean"].size == 1800
     assert set(shapes) == {(2, 300)}
+
+
+def test_no_chain_is_trapped_where_the_states_rows_explain_staying_put():
+    data = log_of(np.broadcast_to(20 + 300 * np.eye(3, dtype=int)[:, None], (3, 3, 3)), None)
+    prior = brl.priors.pooled(data)
+    shares = run_chains(prior, seen_in(prior, data), (32, 200), [0])["row_shares"]
+    # Five parts in six of each row stay put, which costs the prior least as a share of its own.
+    assert (shares[..., 3].max(1) > 0.7).all()
+
+
+def test_an_r_hat_that_is_printed_is_checked():
+    # Rows that have nothing in common leave the shares free, and short chains do not cover them.
+    rng = np.random.default_rng(0)
+    data = log_of(rng.multinomial(50, rng.dirichlet(np.full(25, 0.2), (25, 3))), None)
+    with pytest.warns(brl.SamplerWarning) as caught:
+        posterior = brl.fit(brl.priors.pooled(data), data, draws=60)
+    assert posterior.warnings == [str(each.message) for each in caught]
+    unwarned = brl.Posterior(posterior._source)  # as that of a piece of advice is
+    printed = re.findall(r"^(\w+) +\w+ +R-hat (\S+),", unwarned.summary(), re.MULTILINE)
+    failed = [name for name, r_hat in printed if float(r_hat) > 1.25]
+    assert failed
+    for warning in (posterior.warnings[-1], unwarned.summary().partition("Warning: ")[2]):
+        assert all(f"'{name}'" in warning for name in failed)

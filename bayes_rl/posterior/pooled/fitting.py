@@ -9,7 +9,13 @@ from bayes_rl.core.summarise import summarise, termination_in
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.model.analysis import analyse
 from bayes_rl.posterior.pooled.reward_chains import pair_posterior
-from bayes_rl.posterior.pooled.sampling import Seen, run_chains, seen_in, usual_size
+from bayes_rl.posterior.pooled.sampling import (
+    Seen,
+    affordable_thinning,
+    run_chains,
+    seen_in,
+    usual_size,
+)
 from bayes_rl.posterior.pooled.source import PooledSource
 from bayes_rl.posterior.pooled.walk import Kept
 from bayes_rl.posterior.source import Samples, Source
@@ -51,13 +57,19 @@ def pooled_source(
     )
     kept = run_chains(prior, seen, (n_chains, n_draws), [*stream, 0], near)
     traced = functools.partial(_as_draws, prior, data, seed)
-    return PooledSource(prior, data, seen, kept, stream, traced), _problems(seen, kept)
+    source = PooledSource(prior, data, seen, kept, stream, traced)
+    # Whoever asks for a number of draws means to read the sites.
+    thinning = 1 if near or size[1] is None else affordable_thinning(seen, n_draws)
+    if thinning > 1 and source.site_problems():
+        kept = run_chains(prior, seen, (n_chains, n_draws), [*stream, 0], thinning=thinning)
+        source = PooledSource(prior, data, seen, kept, stream, traced)
+    return source, _problems(seen, kept)
 
 
 def _problems(seen: Seen, kept: dict[str, np.ndarray]) -> list[str]:
     """Chains must agree on the pairs that were tried, to within the doubt about those.
 
-    They need not agree on each strength: where all parents are the same row, none is identified.
+    Advice rests on those. Single sites mix more slowly, and `site_problems` checks them.
     """
     n_chains, n_draws = kept["row_strength"].shape
     if n_chains < 2 or n_draws < _DRAWS_COMPARED // 2:

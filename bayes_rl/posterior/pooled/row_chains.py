@@ -56,7 +56,7 @@ class RowChains:
         }
         self._shares = rng.dirichlet(np.ones(4), n_chains)
         self._odds = [
-            Walk(np.ones((n_chains, 1)), lambda x: x - 2 * np.logaddexp(0, x)) for _ in range(2)
+            Walk(np.ones((n_chains, 1)), lambda x: x - 2 * np.logaddexp(0, x)) for _ in range(3)
         ]
         self._stays = np.broadcast_to(
             moves.cells.row // prior.n_actions == moves.cells.outcome, (n_chains, len(moves.times))
@@ -73,9 +73,11 @@ class RowChains:
 
     def sweep(self, tunes: bool) -> dict[str, np.ndarray]:
         moves, rng = self._moves, self._rng
+        if self._stays.any() and not self._stays.all():
+            self._trade_with_staying(self._odds[2], tunes)
         chances = [row[:, cell] for row, (_, cell) in zip(self._rows, moves.parents, strict=True)]
         chances += [self._overall[:, moves.cells.outcome], self._stays]
-        for parent, walk in enumerate(self._odds):
+        for parent, walk in enumerate(self._odds[:2]):
             self._trade_with_overall(parent, walk, chances, tunes)
         parts = [share[:, None] * each for share, each in zip(self._shares.T, chances, strict=True)]
         n_tables = self._seated("row_strength", moves.cells, self._counts, np.sum(parts, 0), tunes)
@@ -89,6 +91,35 @@ class RowChains:
         customers = self._update_parents(np.array(served), tunes)
         kept = {name: walk.value[:, 0] for name, walk in self._walks.items()}
         return kept | customers | {"row_shares": self._shares, "overall_row": self._overall}
+
+    def _trade_with_staying(self, odds: Walk, tunes: bool) -> None:
+        """Steps that stay put are explained as well by their states' rows as by the share for
+        staying. This moves along that ridge, so the likelihood is fixed and only the rows' prior
+        counts: the chance of their moves elsewhere is a Beta, and scales with their share.
+        """
+        cells, strength = self._moves.parents[0][0], self._walks["state_strength"].value
+        leaves, shares = cells.row != cells.outcome, self._shares.T[..., None]
+        weight, chance = (
+            totals(cells.row, table * leaves, cells.n_rows)
+            for table in (strength * self._overall[:, cells.outcome], self._rows[0])
+        )
+
+        def log_prior(ratio: np.ndarray) -> np.ndarray:
+            scale = (1 + 1 / ratio) / (1 + shares[3] / shares[0])
+            staying = (strength - weight - 1) * np.log1p(-scale * chance)
+            return (weight * np.log(scale) + staying).sum(-1)
+
+        odds.value = before = shares[0] / shares[3]
+        with np.errstate(divide="ignore", invalid="ignore"):  # a chance past 1 is refused
+            ratio = odds.move(self._rng, log_prior, tunes)
+        scale = (1 + 1 / ratio) / (1 + 1 / before)
+        self._rows[0] = np.maximum(scale * self._rows[0] + (1 - scale) * ~leaves, 0)
+        self._split([0, 3], ratio)
+
+    def _split(self, parents: list[int], ratio: np.ndarray) -> None:
+        """Divide two parents' shares anew."""
+        both, self._shares = self._shares[:, parents].sum(-1, keepdims=True), self._shares.copy()
+        self._shares[:, parents] = both * np.c_[ratio, np.ones(len(ratio))] / (1 + ratio)
 
     def _trade_with_overall(
         self, parent: int, odds: Walk, chances: list[np.ndarray], tunes: bool
@@ -107,9 +138,7 @@ class RowChains:
             return np.log(part).sum(-1) + later.sum(-1)
 
         odds.value = shares[parent] / shares[2]
-        ratio = odds.move(self._rng, log_likelihood, tunes)
-        self._shares = self._shares.copy()
-        self._shares[:, [parent, 2]] = both * np.c_[ratio, np.ones(len(ratio))] / (1 + ratio)
+        self._split([parent, 2], odds.move(self._rng, log_likelihood, tunes))
 
     def _update_parents(self, served: np.ndarray, tunes: bool) -> dict[str, np.ndarray]:
         moves, rng = self._moves, self._rng

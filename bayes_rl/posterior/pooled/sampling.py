@@ -21,6 +21,7 @@ _SWEEPS_A_CALL = 10
 # The work that a fit gets by default, in cells over all its draws.
 _USUAL_WORK = 8 * 10**6
 _FEW_CELLS = 400
+_MOST_SWEEPS, _MOST_THINNING = 5000, 10
 
 
 class Seen(NamedTuple):
@@ -47,8 +48,18 @@ def usual_size(seen: Seen) -> tuple[int, int]:
     return (4, n_draws // 4) if n_draws >= 400 else (2, n_draws // 2)
 
 
+def affordable_thinning(seen: Seen, n_draws: int) -> int:
+    """How many sweeps a draw can have if the chains are to take only seconds."""
+    return min(_MOST_SWEEPS // n_draws, _MOST_THINNING) if seen.n_cells <= _FEW_CELLS else 1
+
+
 def run_chains(
-    prior: Pooled, seen: Seen, size: tuple[int, int], seed: list[int], near: Kept | None = None
+    prior: Pooled,
+    seen: Seen,
+    size: tuple[int, int],
+    seed: list[int],
+    near: Kept | None = None,
+    thinning: int = 1,
 ) -> dict[str, np.ndarray]:
     """What the chains keep, `[chain, draw, ...]`. They may start `near` a similar log's draw."""
     n_chains, n_draws = size
@@ -73,7 +84,8 @@ def run_chains(
 
             def advance(group: int, sweeps: range = sweeps) -> None:
                 for sweep in sweeps:
-                    parts = [sampler.sweep(tunes=sweep < 0) for sampler in samplers[group]]
+                    for _ in range(thinning):
+                        parts = [sampler.sweep(tunes=sweep < 0) for sampler in samplers[group]]
                     if sweep >= 0:
                         kept[group].append({k: v for part in parts for k, v in part.items()})
 

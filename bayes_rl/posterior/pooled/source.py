@@ -13,6 +13,7 @@ from bayes_rl.core.transitions import Transitions
 from bayes_rl.decisions.beliefs import Situation
 from bayes_rl.planning.moves import DenseMoves, Moves, SparseMoves
 from bayes_rl.planning.stack import Stack
+from bayes_rl.posterior.health import unconverged
 from bayes_rl.posterior.pooled.reward_chains import pair_posterior
 from bayes_rl.posterior.pooled.row_chains import Moves as SeenMoves
 from bayes_rl.posterior.pooled.row_draws import SparseRows, entry_draws, exact_rows
@@ -103,6 +104,15 @@ class PooledSource(Source):
         if self.total * self._n_dense <= _LARGEST_PAIRED:
             first.is_exact, first.entries_a_draw = True, self._n_dense
         return first
+
+    def site_problems(self) -> list[str]:
+        return unconverged(
+            self.free,
+            "These sites divide what pairs have in common among the prior's levels, and a log may "
+            "fit many such divisions equally well. Whether the chains agree on the pairs that were "
+            "tried is checked separately. Before reading these sites, or relying on pairs that "
+            f"were never tried, ask for more draws (draws={10 * self.size[1]} in fit, or --draws).",
+        )
 
     def as_draws(self) -> Draws:
         return self._traced(self)
