@@ -147,6 +147,11 @@ def _index_states(
         raise ValueError(
             f"Steps that terminate without a next state lead to {END!r}. List it last in states."
         )
+    if END in labels:
+        raise ValueError(
+            f"{columns['state'][0].source.name} has a state called {END!r}, which is the name for "
+            "where steps that terminate without a next state lead. Rename it, or fill those in."
+        )
     next_state = np.full(len(state), len(labels))
     next_state[known] = reached
     return [state, next_state], [*labels, END]

@@ -136,6 +136,11 @@ class Column:
         used, codes = _renumbered(codes, len(texts))
         return Column(self.name, codes, [texts[i] for i in used.tolist()], self.source[rows])
 
+    @property
+    def text_codes(self) -> np.ndarray:
+        """Equal where the texts are. Distinct cells can be one text once stray spaces are gone."""
+        return pd.factorize(np.array(self.texts, object))[0][self.codes]
+
     def filled_with(self, text: str) -> "Column":
         return replace(self, codes=np.zeros_like(self.codes), texts=[text])
 

@@ -7,7 +7,6 @@ import pandas as pd
 
 from bayes_rl.logs import roles
 from bayes_rl.logs.cells import Column, Table
-from bayes_rl.logs.labels import shared_codes
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import LogWarning, warn
 
@@ -78,7 +77,7 @@ def _has_a_row_for_each_move(table: Table, found: roles.Positions, layout: str) 
         rewards = map(table.column, found["reward"])
         move += [c for c in rewards if len(c.texts) <= max(3, len(c.codes) / 2)]
     rows = np.flatnonzero(~np.logical_and.reduce([column.is_blank for column in move]))
-    codes = pd.DataFrame({i: shared_codes([[column]])[0][rows] for i, column in enumerate(move)})
+    codes = pd.DataFrame({i: column.text_codes[rows] for i, column in enumerate(move)})
     names = np.logical_and.reduce([column.is_among({column.name})[rows] for column in move])
     return not codes[~names].duplicated().any()
 

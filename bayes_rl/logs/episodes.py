@@ -111,9 +111,7 @@ def id_numbers(columns: list[Column]) -> np.ndarray:
         if (gap := gap_among_ids(column)) is not None:
             problem = f"is {'missing' if gap else 'empty'}, but every row needs its episode."
             raise column.error(gap, problem, can_skip=False)
-        # Distinct cells can be one text once stray spaces are gone.
-        codes, texts = pd.factorize(np.array(column.texts, object))
-        numbers = pd.factorize(numbers * len(texts) + codes[column.codes])[0]
+        numbers = _paired(numbers, column.text_codes)
     return numbers
 
 

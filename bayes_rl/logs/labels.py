@@ -81,7 +81,7 @@ def shared_codes(groups: Sequence[Sequence[Column]]) -> list[np.ndarray]:
     bounds = np.cumsum([len(group[0].codes) for group in groups])
     combined, is_gap = np.zeros(bounds[-1], int), np.zeros(bounds[-1], bool)
     for i, columns in enumerate(zip(*groups, strict=True)):
-        _check_size("state", max(len(column.texts) for column in columns), columns[0])
+        _check_size("state", len(set(columns[0].texts) - MISSING - {""}), columns[0])
         code_of: dict[str, int] = {}
         by_text = [
             [code_of.setdefault(_spelling(t, c), len(code_of)) for t in c.texts] for c in columns

@@ -120,7 +120,7 @@ def read_transitions(
     sources, files, headers, notes = listed_sources(source), [], [], []
     for i, item in enumerate(sources):
         number = f" at [{i}]" * (len(sources) > 1)
-        rule = HeaderRule(given, header, holds_chains=layout == "sequences")
+        rule = HeaderRule(given, header, layout)
         table = read_table(item, rule, encoding, sheet, number)
         table = table if layout in ("wide", "sequences") else unbatched(table, given, layout)
         own = {role: name for role, name in own_columns(table).items() if given[role] is None}

@@ -45,7 +45,7 @@ def role_of(name: str) -> str | None:
 
 def places_rows(name: str) -> bool:
     """Whether a column seems to say when a row happened, or in which episode."""
-    return role_of(name) in ("episode", "order") or plain(name) in _CALENDAR
+    return role_of(name) in ("episode", "order") or plain(name).endswith(_CALENDAR)
 
 
 def listed(names: Names) -> list[str]:

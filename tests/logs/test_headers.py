@@ -91,6 +91,7 @@ def test_errors_by_position(read, text, keywords, message):
     [
         ("s1,s2|a,b|b,a", {"layout": "wide"}, "*1:a (none) 2:b.|*1:b (none) 2:a."),
         ("state_1,state_2|s,a|s,r", {"layout": "wide"}, "*1:s (none) 2:a.|*1:s (none) 2:r."),
+        ("Log, May||,s1,s2|0,s,a", {"layout": "wide"}, "*1:s (none) 2:a."),
         (",state|0,a|1,s|2,a", {"layout": "stream"}, "*a (none) s|s (none) a"),
         ("from,via,to|s,a,r", {"state": "from", "next_state": "to"}, "s (none) r"),
         ("s,sp,note|u,v,take a step at t or act", {}, "u (none) v"),

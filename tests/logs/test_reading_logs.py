@@ -231,6 +231,7 @@ def test_numbers_as_people_write_them(read, cells, keywords, values):
         ("s,a,r,sp|1,0,1,2", {"reward": "profit"}, "no column 'profit'"),
         ("s,a,r,sp|1,0,1,2|1,0,1,3", {"states": [1, 2]}, "row 3, column 'sp': '3' is not among"),
         ("ep,t,s|1,0,a|1,1,b|1,0,c", {}, "row 4, column 't'.*does not come after"),
+        ("s,sp,done|a,(end),1|b,,1", {}, "has a state called '.end.'"),
         ("ep,s|1,a|,b", {}, "row 3, column 'ep'"),
         ("ep,s,a,done|1,a,0,1|1,b,0,0|1,c,0,0", {}, "row 2, column 'done'.*more steps"),
         ('{"s": 1, "sp": 2}|{"s": 1, "sp":', {}, "line 2, is not valid JSON"),

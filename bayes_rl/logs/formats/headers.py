@@ -32,7 +32,12 @@ class Top(NamedTuple):
 class HeaderRule:
     given: Mapping[str, Names]
     header: bool | None  # what the user says, if anything
-    holds_chains: bool = False  # each row lists states, so the header may have any names
+    layout: str | None
+
+    @property
+    def holds_chains(self) -> bool:
+        """Each row lists states, so the header may have any names."""
+        return self.layout == "sequences"
 
     @property
     def names(self) -> list[str]:
@@ -45,7 +50,9 @@ class HeaderRule:
     def score(self, row: Sequence[str]) -> int:
         """How much a row looks like the header: 0 for not at all."""
         if not self.is_by_position:
-            return roles.header_score(row, self.given)
+            staged = ("state", "action", "reward") if self.layout == "wide" else ()
+            numbered = {row[i] for role in staged for _, i in roles.numbered(row, role)}
+            return roles.header_score(row, self.given) + len(numbered - set(self.names))
         # Any row of data may hold the numbers given, or one label such as "a" or "done".
         score = roles.header_score(row, {})
         return score if score > 1 else 0

@@ -71,10 +71,10 @@ def _as_frame(source: Any) -> pd.DataFrame:
         return source
     source = source.to_arrow() if hasattr(source, "to_arrow") else source
     if not type(source).__module__.startswith("pyarrow"):
-        return pd.DataFrame(source.to_pandas())
+        return source.to_pandas()
     source.validate(full=True)  # converting damaged buffers could crash the process
     # A gap would otherwise turn huge ids into rounded floats.
-    return pd.DataFrame(source.to_pandas(integer_object_nulls=True))
+    return source.to_pandas(integer_object_nulls=True)
 
 
 def _from_frame(frame: pd.DataFrame, name: str, first_row: int) -> Table:

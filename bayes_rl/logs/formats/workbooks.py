@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -73,17 +72,15 @@ def _read_sheets(contents: bytes) -> dict[str, Sheet]:
     from openpyxl.reader.excel import ExcelReader
 
     reader = ExcelReader(io.BytesIO(contents), read_only=True, data_only=True, keep_links=False)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # of styles and such that it drops
-        reader.read()
-        paths = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
-        book = reader.archive.read(reader.parser.workbook_part_name)
-        is_stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', book))
-        sheets = {}
-        for sheet in reader.wb.worksheets:
-            sheet.reset_dimensions()  # some programs record them wrongly
-            marks = _marks(reader.archive.read(paths[sheet.title]), is_stale)
-            sheets[sheet.title] = Sheet(_frame(sheet.iter_rows(values_only=True)), *marks)
+    reader.read()
+    paths = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
+    book = reader.archive.read(reader.parser.workbook_part_name)
+    is_stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', book))
+    sheets = {}
+    for sheet in reader.wb.worksheets:
+        sheet.reset_dimensions()  # some programs record them wrongly
+        marks = _marks(reader.archive.read(paths[sheet.title]), is_stale)
+        sheets[sheet.title] = Sheet(_frame(sheet.iter_rows(values_only=True)), *marks)
     return sheets
 
 
