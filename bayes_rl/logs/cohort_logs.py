@@ -37,6 +37,14 @@ def own_columns(table: Table) -> dict[str, str]:
     return {name: name for name in is_whole if is_whole[name]}
 
 
+def own_units(table: Table) -> dict[str, Any]:
+    """By their text, the units as the cohort was given them, where the log has kept their types."""
+    if LISTED not in table.cells.attrs or not is_cohort_log(table.header):
+        return {}
+    units = table.cells.iloc[:, table.header.index("unit")].tolist()
+    return {as_text(unit): unit for unit in {u for u in units if isinstance(u, str | tuple)}}
+
+
 def _column_of(labels: list[Any], like: Column) -> Column:
     rows = np.arange(len(labels))
     return Column(like.name, rows, [as_text(x) for x in labels], Source(like.source.name, rows))

@@ -11,7 +11,7 @@ from bayes_rl.core.transitions import Transitions
 from bayes_rl.logs import roles
 from bayes_rl.logs.assembly import Listed, assembled
 from bayes_rl.logs.cells import Table
-from bayes_rl.logs.cohort_logs import is_cohort_log, labels_listed, own_columns
+from bayes_rl.logs.cohort_logs import is_cohort_log, labels_listed, own_columns, own_units
 from bayes_rl.logs.columns import Columns, data_columns, warn_of_excel_errors
 from bayes_rl.logs.counts import find_count
 from bayes_rl.logs.endings import NEVER_LEFT
@@ -118,6 +118,7 @@ def read_transitions(
     given |= {"count": None if count is False else count, "probability": chances}
 
     sources, files, headers, notes = listed_sources(source), [], [], []
+    units: dict[str, Any] = {}
     for i, item in enumerate(sources):
         number = f" at [{i}]" * (len(sources) > 1)
         rule = HeaderRule(given, header, layout)
@@ -131,6 +132,7 @@ def read_transitions(
         refuse_uncalculated(table, [i for r in positions if r not in unread for i in positions[r]])
         files.append(data_columns(table, positions))
         headers += table.header
+        units |= own_units(table) if "unit" in own else {}
         notes.append(table.cells.attrs)
     columns = joined(files, given)
 
@@ -148,6 +150,8 @@ def read_transitions(
         columns, cells.columns["reward"] = columns | {"reward": []}, []
     data, n_skipped = assembled(cells, Listed(state_order, action_order, with_chances), options)
     warn_of_excel_errors(columns)
+    if units and data.unit_labels:
+        data.unit_labels = [units.get(str(label), label) for label in data.unit_labels]
 
     taken = _names_taken(columns)
     used = {name for names in taken.values() for name in names}

@@ -1,5 +1,8 @@
 """Each step's unit, episode, place and probability, and the steps that are left out."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,6 +57,14 @@ def test_a_cohorts_log_has_its_own_places_units_and_probabilities(read):
     assert data.probability.tolist() == [0.25, 1, 0.75, 0.5]
     assert read(COHORT.replace("0.25", "0")).probability is None
     assert read("unit,probability,s,sp|kg,0.5,u,v").unit is None
+
+
+def test_a_store_gives_units_as_the_cohort_knew_them(tmp_path):
+    data = brl.read_transitions(
+        shutil.copy(Path(__file__).parents[1] / "fixtures/stores/v1.db", tmp_path)
+    )
+    assert [data.unit_labels[i] for i in data.unit] == ["ann", ("site", 2), "ann"]
+    assert places(data) == "0.0 1.0 0.1"
 
 
 def test_units_are_not_limited_as_states_are():
