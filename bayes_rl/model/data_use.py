@@ -57,7 +57,8 @@ def warn_of_rewards_on_edges(model: Model, data: Transitions) -> None:
         return
 
     def count_by_side(cell: Any, reward: Any) -> dict[int, Any]:
-        rewards, loc, scale = base_distribution(traced.evaluate_at({}).mdp.rewards), 0.0, 1.0
+        rewards = base_distribution(traced.evaluate_at({}).mdp.rewards)
+        loc, scale = jnp.zeros(()), jnp.ones(())
         if type(rewards) is AffineRewards:
             tables = (
                 jnp.broadcast_to(x, traced.reward_shape) for x in (rewards.loc, rewards.scale)

@@ -120,7 +120,7 @@ def assemble(labels: dict[str, np.ndarray], groups: dict[str, dict[str, Any]]) -
         dataset = xr.Dataset(variables, attrs={"inference_library": "bayes_rl"})
         coordinates = {axis: np.arange(size) for axis, size in dataset.sizes.items()}
         if group in ("posterior", "prior"):
-            coordinates |= {axis: labels[axis] for axis in coordinates.keys() & labels.keys()}
+            coordinates |= {axis: names for axis, names in labels.items() if axis in coordinates}
         datasets[group] = dataset.assign_coords(coordinates)
     if "log_likelihood" in datasets and not az.__version__.startswith("0."):
         # az.loo wants one variable here, and az.loo_pit one named after each that was observed.
