@@ -15,6 +15,7 @@ import bayes_rl as brl
 from bayes_rl.cli import main
 from bayes_rl.storage.stores import database
 from bayes_rl.storage.stores.database import STORE_VERSION
+from bayes_rl.storage.stores.frames import read_store
 
 POOR, RICH = STATES
 
@@ -176,6 +177,15 @@ def test_a_file_that_is_no_store_is_not_overwritten(text, tmp_path):
     assert (tmp_path / "log.csv").read_text() == text
     with pytest.raises(OSError, match="folder that exists"):
         cohort_of(store=tmp_path / "absent" / "store")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_looking_for_a_store_gets_in_the_way_of_no_other_path(tmp_path):
+    with (tmp_path / "log.csv").open("w") as log:
+        print("state,action,reward,next_state\n0,0,1,0", file=log, flush=True)
+        assert read_store(tmp_path / "log.csv" / "within") is read_store(tmp_path) is None
+        (tmp_path / "log.csv").unlink()
+        assert len(brl.read_transitions(f"/proc/self/fd/{log.fileno()}")) == 1
 
 
 def test_a_full_disk_refuses_the_call_and_loses_nothing(store):

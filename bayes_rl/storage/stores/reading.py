@@ -1,6 +1,7 @@
 """Opening a store to read it, without changing any of its files."""
 
 import contextlib
+import os
 import shutil
 import sqlite3
 import tempfile
@@ -17,10 +18,12 @@ START_UP = 5.0
 
 @contextlib.contextmanager
 def opened_to_read(path: Path) -> Iterator[sqlite3.Connection | None]:
-    """None if the file is absent, empty or not a database."""
-    if not path.is_file():
+    """None if the file is absent, unreadable, empty or not a database."""
+    # The file of /dev/stdin, say, may have no name of its own.
+    if not (path.is_file() and os.access(path.resolve(), os.R_OK)):
         # SQLite would delete the log, whose calls the file lacks if it has only been moved.
-        if pairing.summary_of_log(path).n_commits and not path.exists():
+        has_log = os.path.isfile(f"{path}-wal")
+        if has_log and pairing.summary_of_log(path).n_commits and not path.exists():
             raise pairing.mismatch(path)
         yield None
         return
