@@ -40,8 +40,8 @@ def may_be_stale(program: Any) -> bool:
 def _calling_file(equation: JaxprEqn) -> str:
     """Where JAX was called from, within the body that the operation belongs to."""
     traceback = equation.source_info.traceback
-    files = (code.co_filename for code in traceback.raw_frames()[0]) if traceback else ()
-    return next((file for file in files if _is_outside_jax(file)), "")
+    codes: list[Any] = traceback.raw_frames()[0] if traceback else []
+    return next((code.co_filename for code in codes if _is_outside_jax(code.co_filename)), "")
 
 
 @functools.cache
