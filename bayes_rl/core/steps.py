@@ -108,7 +108,7 @@ def batches(steps: Steps, size: int) -> Iterator[Steps]:
             for name in BLANKS
             if (column := getattr(steps, name)) is not None
         }
-        yield filled(Steps(**columns, taken=np.arange(size) < n_taken))
+        yield filled(Steps(**dict.fromkeys(BLANKS) | columns, taken=np.arange(size) < n_taken))
 
 
 def packed(singles: Sequence[Steps], n_rows: int) -> np.ndarray:

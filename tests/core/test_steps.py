@@ -23,9 +23,9 @@ def test_a_log_keeps_who_when_and_how_likely_through_slices_batches_and_packing(
 
 
 def test_what_a_log_does_not_say_is_marked_unknown_in_a_batch():
-    (batch,) = batches(brl.Transitions(**COLUMNS), 3)
+    (batch,) = batches(brl.Transitions(**COLUMNS | {"reward": None}), 3)
     assert batch.unit.tolist() == batch.step.tolist() == [-1] * 3
-    assert np.isnan(batch.probability).all() and not batch.first.any()
+    assert np.isnan([batch.probability, batch.reward]).all() and not batch.first.any()
 
 
 def test_steps_can_be_used_as_a_named_tuple_of_seven():
