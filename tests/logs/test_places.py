@@ -24,7 +24,7 @@ def places(data):
     ("text", "keywords", "expected"),
     [
         ("ep,s|b,u|a,u|b,v|a,v|b,w", {}, "0.0 1.0 0.1"),
-        ("ep,t,s|1,7,v|1,6,u|1,8,w", {"order": "t"}, "0.1 0.0"),
+        ("ep,t,s|1,7,v|1,6,u|1,8,w", {"order": "t"}, "0.0 0.1"),
         ("ep,s,a|1,u,|1,v,x|2,u,|1,w,x|2,v,x", {"layout": "arrivals"}, "0.0 0.1 1.0"),
         ("s,a,done|u,x,0|v,x,1|u,x,1", STREAM, "0.0 0.1 1.0"),
         ("s,a|u,x|z,|v,y|u,x|z,", STREAM | {"terminal_states": "never_left"}, "0.0 1.0 1.1"),

@@ -28,7 +28,7 @@ def log(times, name="when"):
 )
 def test_even_times_are_sorted_without_a_warning(read, times):
     data = read(log(times), order="when")
-    assert (data.state.tolist(), data.next_state.tolist()) == ([0, 1], [2, 0])
+    assert (data.state.tolist(), data.next_state.tolist()) == ([1, 0], [0, 2])
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def steps(columns: Columns, options: Options) -> StepCells:
             f"its action and reward are not used.{hints}",
             LogWarning,
         )
-    return found
+    return _in_time_order(found) if options.sorts else found
 
 
 def linked_steps(columns: Columns, links: Links, options: Options) -> tuple[StepCells, np.ndarray]:
@@ -73,6 +73,15 @@ def linked_steps(columns: Columns, links: Links, options: Options) -> tuple[Step
         int((~is_step & has_deed).sum()),
     )
     return found, ~is_step & (has_deed | is_first)
+
+
+def _in_time_order(found: StepCells) -> StepCells:
+    """Each episode's steps are sorted among the places that they have in their file."""
+    file, step = found.columns["state"][0].source.part, np.asarray(found.step)
+    groups = np.asarray(found.episode), 0 * step if file is None else file
+    rows = np.empty(len(step), int)
+    rows[np.lexsort(groups)] = np.lexsort((step, *groups))
+    return found.at(rows)
 
 
 def _can_end(columns: Columns, options: Options) -> bool:
