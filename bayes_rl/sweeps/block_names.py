@@ -26,6 +26,7 @@ from bayes_rl.experiments.run import is_gymnasium
 from bayes_rl.model.analysis import analyse
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.jaxprs.digest import digest_of
+from bayes_rl.support.jaxprs.program import trace
 from bayes_rl.support.runtime import in_float64
 from bayes_rl.tracing.execution import Prior
 
@@ -91,9 +92,9 @@ def agent_digest(agent: Agent, env: Any, horizon: int | None) -> str:
         )
 
     steps = filled(Steps(*(np.zeros(2, kind) for kind in (int, int, float, int))))
-    traced = jax.make_jaxpr(behaviour)(
-        np.zeros(2, np.uint32), empty_statistics(layout_of(prepared, task)), steps
-    )
+    traced = trace(
+        behaviour, np.zeros(2, np.uint32), empty_statistics(layout_of(prepared, task)), steps
+    )[0]
     return name_for([agent.name, agent.epsilon, traced])
 
 
