@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from bayes_rl.support.forks import check_jax_is_usable
 from bayes_rl.support.jaxprs.digest import digest_of
 from bayes_rl.support.jaxprs.linear_algebra import with_single_matrices
 from bayes_rl.support.jaxprs.program import equations_in, is_numpy, program_of, trace
@@ -120,6 +121,7 @@ def _keep(key: Any, call: _Call) -> _Call:
 def _prepare(
     function: Callable[..., Any], static: tuple[Any, ...], arguments: Any, options: dict[str, Any]
 ) -> _Call:
+    check_jax_is_usable()
     traced, shapes = trace(functools.partial(function, *static), *arguments)
     whole = program_of(with_single_matrices(traced), shapes)
     is_number = [c.dtype == np.float64 or c.size > _LARGE_TABLE for c in whole.constants]

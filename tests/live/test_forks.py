@@ -65,6 +65,29 @@ def test_a_fork_after_a_mere_import_works(before, in_child, tmp_path):
     assert os.listdir(tmp_path) == ["trial.db"] and n_outcomes_in(tmp_path / "trial.db") == 1
 
 
+def test_whatever_would_hang_is_refused_and_what_needs_no_compiling_goes_on(tmp_path):
+    before = """
+import bayes_rl as brl
+prior = brl.priors.dirichlet_normal_gamma(2, 2)
+mdp, learner = brl.sample_mdp(prior), brl.Learner(brl.PSRL(prior), horizon=2)
+def play(): [learner.observe(0, learner.act(0), 1.0, 0) for _ in range(10)]
+def attempt(call):
+    try: call()
+    except RuntimeError as error: print(error)
+play()
+calls = [
+    lambda: brl.Learner(brl.PSRL(prior), horizon=3),
+    lambda: brl.sample_mdp(brl.priors.dirichlet_normal_gamma(4, 2)),
+    lambda: brl.solve(mdp, horizon=4),
+    lambda: brl.run(mdp, brl.PSRL(prior), horizon=2, episodes=3),
+    lambda: brl.explain(brl.priors.dirichlet_normal_gamma(3, 2)),
+    lambda: brl.fit(prior, brl.Transitions([0], [0], [1.0], [1])),
+    lambda: print(brl.advise(brl.Transitions([0] * 8, [0] * 8, [1.0] * 8, [0] * 8)).policy),
+]"""
+    said = output_of(tmp_path, before, "list(map(attempt, calls)); play()")
+    assert said.count("leave out --preload") == 6 and "[0]" in said and said.endswith("served\n")
+
+
 def test_a_child_can_neither_use_nor_harm_its_parents_cohort(tmp_path):
     before, after = "serve(cohort := make())", "serve(cohort); os._exit(0)"
     said = output_of(tmp_path, before, "cohort.decide('bob', 0)", after)
