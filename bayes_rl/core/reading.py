@@ -20,13 +20,15 @@ class Reading:
     n_unused: int = 0  # rows whose action and reward belong to no step
     n_skipped: int = 0  # steps left out for a missing value
     never_left: tuple[str, ...] = ()  # the states that were taken for ends on that ground
+    is_cost: bool = False  # `columns["reward"]` holds costs, and the rewards are their negatives
+    unread_costs: tuple[str, ...] = ()  # in a log without rewards, columns named like a cost
 
     def __str__(self) -> str:
         if self.layout is None:
             return "The steps were given as arrays."
         taken = []
         for role in dict.fromkeys(["state", "action", "reward", *self.columns]):
-            words = role.replace("_", " ")
+            words = "cost" if role == "reward" and self.is_cost else role.replace("_", " ")
             first, *others = self._quoted(self.columns.get(role, ()), 4) or [""]
             taken += [f"{words} = {first}" if first else f"no {words}"]
             taken += [f"+ {name}" for name in others]
@@ -35,6 +37,9 @@ class Reading:
             lines.append("         An episode's last row ends it.")
         lines += self._wrapped("Columns:", taken)
         lines += self._wrapped("Ignored:", self._quoted(self.ignored, 8) or ["none"])
+        if self.unread_costs:
+            name = self._quoted(self.unread_costs, 1)[0]
+            lines.append(f"         To minimise {name}, give cost= or --cost.")
         if self.n_unused:
             lines.append(f"Unused:  the action and reward of {counted(self.n_unused, 'row')}")
         if self.n_skipped:

@@ -13,6 +13,7 @@ from bayes_rl.logs.assembly import Listed, assembled
 from bayes_rl.logs.cells import Table
 from bayes_rl.logs.cohort_logs import is_cohort_log, labels_listed, own_columns, own_units
 from bayes_rl.logs.columns import Columns, data_columns, warn_of_excel_errors
+from bayes_rl.logs.costs import is_named_like_cost, warn_of_maximised_cost
 from bayes_rl.logs.counts import find_count
 from bayes_rl.logs.endings import NEVER_LEFT
 from bayes_rl.logs.files import joined, listed_sources
@@ -51,6 +52,7 @@ def read_transitions(
     unit: Names = None,
     probability: Names | Mapping[Any, str | int] = None,
     missing: str = "refuse",
+    cost: Names = None,
 ) -> Transitions:
     """Read a log from CSV, TSV, Excel, JSON Lines, Parquet, Arrow, a cohort's store, a data frame,
     or a list of these.
@@ -82,6 +84,7 @@ def read_transitions(
         probability: a column of the chance of the action taken, or `{action: column}` for a column
             of one action's chance in a study of two.
         missing: "skip" leaves out the steps that touch a missing value, and warns of how many.
+        cost: in place of `reward`, a column to minimise. The rewards are its negative.
 
     Returns:
         The steps. Their `reading` says which column was taken for what.
@@ -113,6 +116,18 @@ def read_transitions(
         )
     if with_chances is not None and layout == "wide":
         raise ValueError("In a wide log, probability lists a column for each stage's action taken.")
+    if is_cost := bool(roles.listed(cost)):
+        if roles.listed(reward):
+            raise ValueError(
+                "Give reward= or cost= (--reward or --cost), not both. To use both, subtract the "
+                "cost from the reward in a new column of the data frame or file, and name that as "
+                "the reward."
+            )
+        if layout == "sequences":
+            raise ValueError('layout="sequences" has no use for cost. Leave one of them out.')
+        if layout != "wide" and len(roles.listed(cost)) > 1:
+            raise ValueError('cost must be one column, unless layout="wide" (--layout wide).')
+        reward = cost
     given = {"state": state, "action": action, "reward": reward, "next_state": next_state}
     given |= {"episode": episode, "terminated": terminated, "order": order, "unit": unit}
     given |= {"count": None if count is False else count, "probability": chances}
@@ -155,16 +170,24 @@ def read_transitions(
 
     taken = _names_taken(columns)
     used = {name for names in taken.values() for name in names}
+    ignored = tuple(name for name in dict.fromkeys(headers) if name and name not in used)
+    if is_cost and data.reward is not None:
+        data.reward = 0 - data.reward  # a cost of 0 would otherwise print as -0
+    else:
+        warn_of_maximised_cost(taken.get("reward", ()), data.reward)
+    could_pay = data.reward is None and chosen != "sequences"
     data.reading = Reading(
         _alphabetical(data, state_order, action_order),
         chosen,
         LAYOUTS[chosen].meaning,
         taken,
-        tuple(name for name in dict.fromkeys(headers) if name and name not in used),
+        ignored,
         last_row,
         cells.n_unused,
         n_skipped,
         _ends_of(data) if is_never_left else (),
+        is_cost,
+        tuple(filter(is_named_like_cost, ignored)) if could_pay else (),
     )
     return data
 
