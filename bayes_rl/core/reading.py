@@ -22,6 +22,7 @@ class Reading:
     never_left: tuple[str, ...] = ()  # the states that were taken for ends on that ground
     is_cost: bool = False  # `columns["reward"]` holds costs, and the rewards are their negatives
     unread_costs: tuple[str, ...] = ()  # in a log without rewards, columns named like a cost
+    lists_ends: bool = False  # terminal_states= was given, if only as an empty list
 
     def __str__(self) -> str:
         if self.layout is None:

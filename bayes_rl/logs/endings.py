@@ -54,15 +54,15 @@ def enters_terminal(
 def warn_of_dead_ends(
     indices: Sequence[np.ndarray], counts: np.ndarray | None, labels: list[Any], source: str
 ) -> None:
-    """An end that is not marked is taken for an unexplored state, and valued as one."""
+    """The log alone cannot tell an end that is not marked from an unexplored state."""
     departures, arrivals = (np.bincount(column, counts, len(labels)) for column in indices)
     dead_ends = np.flatnonzero((arrivals >= _TELLING_ARRIVALS) & (departures == 0))
     if len(dead_ends):
         warn(
             f"{source} often enters and never leaves {first_few([labels[i] for i in dead_ends])}. "
-            "Nothing says that episodes end there, so they will be valued as if they went on. List "
-            "the states that end one, or none, with terminal_states= or --terminal-states, where "
-            f'"{NEVER_LEFT}" stands for all such states; or name a column that marks ends with '
-            "terminated= or --terminated.",
+            "Nothing says whether episodes end there. If they do, give "
+            f'terminal_states="{NEVER_LEFT}" or --terminal-states {NEVER_LEFT}. Otherwise list the '
+            "states that end one, or none, with terminal_states=, or name a column that marks ends "
+            "with terminated= or --terminated.",
             LogWarning,
         )

@@ -188,6 +188,7 @@ def read_transitions(
         _ends_of(data) if is_never_left else (),
         is_cost,
         tuple(filter(is_named_like_cost, ignored)) if could_pay else (),
+        terminal_states is not None,
     )
     return data
 

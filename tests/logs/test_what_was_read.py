@@ -1,4 +1,5 @@
 import pandas as pd
+import pytest
 
 import bayes_rl as brl
 
@@ -49,3 +50,11 @@ def test_it_fits_a_terminal_whatever_the_names():
 
 def test_steps_given_as_arrays_have_no_layout():
     assert "arrays" in str(brl.Transitions([0], [0], None, [0]).reading)
+
+
+def test_the_reading_says_whether_ends_were_listed(read):
+    log = "state,next_state" + "|a,b" * 10
+    for ends in ([], ["b"], "never_left"):
+        assert read(log, terminal_states=ends).reading.lists_ends
+    with pytest.warns(brl.LogWarning, match='terminal_states="never_left"'):
+        assert not read(log).reading.lists_ends
