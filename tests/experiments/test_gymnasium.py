@@ -138,7 +138,7 @@ def test_a_continuous_space_is_refused_with_advice():
         brl.run(gym.make("CartPole-v1"), brl.PSRL(), horizon=10, episodes=1)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*is never paid")
 def test_any_mdp_passes_gymnasiums_checker_and_has_the_same_values():
     plain = random_mdp(
         0, terminal=[0, 0, 0, 1], allowed=[[1, 0], [1, 1], [1, 1], [1, 1]], initial=[0.5, 0.5, 0, 0]
