@@ -173,4 +173,71 @@ def test_restoring_clears_the_stale_log_and_keeps_what_was_there(store, tmp_path
         assert main(["restore", copy, str(killed)]) == 0
         assert str(kept := beside(killed, f".replaced-{number}")) in capsys.readouterr().out
         assert (n_outcomes_in(killed), n_outcomes_in(kept)) == (20, n_replaced)
-    assert cohort_of(store=killed).decide("ann", STATES[0]).id == 21
+    assert cohort_of(store=killed).decide("ann", STATES[0]).id == 26
+
+
+def restore(*arguments):
+    assert main(["restore", *map(str, arguments)]) == 0
+
+
+@pytest.mark.parametrize("harm", [None, "gone", "cut short", "lacks a row", "begun afresh"])
+def test_ids_that_a_restore_lost_are_refused_and_never_reused(harm, store, tmp_path):
+    with cohort_of(store=store) as cohort:
+        serve(cohort, 2)
+        cohort.backup(copy := tmp_path / "copy.db")
+        lost = [cohort.decide("ann", STATES[0]).id]
+    for _ in range(2):
+        if harm in ("gone", "begun afresh"):
+            store.unlink()
+        if harm == "begun afresh":
+            with cohort_of(store=store) as cohort:
+                serve(cohort, 2)
+        if harm == "cut short":
+            store.write_bytes(store.read_bytes()[:5000])
+        if harm == "lacks a row":
+            with contextlib.closing(sqlite3.connect(store)) as database, database:
+                database.execute("DELETE FROM decisions WHERE id = 1")
+        restore(copy, store)
+        with cohort_of(store=store) as cohort:
+            ids = [cohort.decide("bob", STATES[0]).id for _ in range(2)]
+            assert ids[0] > lost[-1] and (harm or ids[0] == lost[-1] + 1)
+            for id in lost:
+                with pytest.raises(ValueError, match="lost when a backup was restored"):
+                    cohort.report(id, 99.0, STATES[1])
+            for id in ids:
+                cohort.report(id, 1.0, STATES[0])
+            cohort.refresh()
+        lost += ids
+        with cohort_of(store=store) as cohort:
+            assert cohort.log()["episode"].tolist() == [1, 2, ids[0], ids[0]]
+            assert cohort.n_steps == 4
+        assert brl.read_transitions(store).step.tolist() == [0, 0, 0, 1]
+
+
+def test_a_restored_store_is_still_checked_for_missing_rows(store):
+    restore(FIXTURES / "v1.db", store, "--last-id", 50)
+    with cohort_of(store=store) as cohort:
+        assert [cohort.decide(unit, STATES[0]).id for unit in "xy"] == [51, 52]
+    with contextlib.closing(sqlite3.connect(store)) as database, database:
+        database.execute("DELETE FROM decisions WHERE id = 51")
+    with pytest.raises(ValueError, match="only 5 of its 6 decisions"):
+        brl.read_transitions(store)
+
+
+def test_a_backup_replaces_only_what_it_contains(store, tmp_path, capsys):
+    (notes := tmp_path / "notes.csv").write_text("a,b\n1,2\n")
+    (copy := tmp_path / "copy.db").touch()
+    other = shutil.copy(FIXTURES / "v1.db", tmp_path)
+    with cohort_of(store=store) as cohort:
+        serve(cohort, 5)
+        waiting = cohort.decide("ann", STATES[0])
+        cohort.backup(copy)
+        cohort.report(waiting.id, 1.0, STATES[1])
+        before = contents_of(tmp_path)
+        for target, message in [(notes, "not a readable backup"), (other, "would lack")]:
+            with pytest.raises(ValueError, match=message):
+                cohort.backup(target)
+    assert main(["backup", str(copy), str(store)]) == 1 and "would lack" in capsys.readouterr().err
+    assert contents_of(tmp_path) == before and n_outcomes_in(store) == 6
+    restore(copy, store, "--last-id", 50)
+    assert main(["backup", str(copy), str(store)]) == 1  # it would forget the lost ids

@@ -39,7 +39,8 @@ class Decision(NamedTuple):
     """What `Cohort.decide` returns.
 
     Attributes:
-        id: to report the outcome with. Ids count up from 1 within a store.
+        id: to report the outcome with. Ids count up from 1 within a store, and skip those that a
+            restore lost.
         action: the user's label for it.
         probability: the chance that this action had, given all that the cohort knew.
         step: of the unit's episode, from 0.
@@ -221,7 +222,8 @@ class Cohort:
         with store.writing():
             self._catch_up()
             if (found := store.decision(id)) is None:
-                raise ValueError(f"There is no decision with id {id}.")
+                why = ": it was lost when a backup was restored" * store.has_lost(id)
+                raise ValueError(f"There is no decision with id {id}{why}.")
             decided, earlier = found
             if earlier == outcome:
                 return
@@ -296,10 +298,10 @@ class Cohort:
         """Copy every call so far to a single file, which is itself a store. Serving goes on.
 
         Args:
-            path: the file to write. One that is there is replaced once the copy is whole.
+            path: the file to write. An earlier backup is replaced once the copy is whole.
 
         Raises:
-            ValueError: if `path` is this store, or another that is open or was not closed.
+            ValueError: if `path` is this store, or holds anything that the copy would lack.
             OSError: if the disk is full.
 
         Example:

@@ -5,8 +5,10 @@ import itertools
 import os
 import shutil
 import sqlite3
+import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from bayes_rl.storage.stores import database
 from bayes_rl.storage.stores.locks import beside, is_in_use
@@ -14,6 +16,14 @@ from bayes_rl.storage.stores.reading import opened_to_read
 from bayes_rl.support.output.files import written_atomically
 
 _SIDE_FILES = ("-wal", "-shm", "-journal")
+# More than a store can give out, so ids taken from the clock pass those of any earlier restore.
+_IDS_PER_SECOND = 10_000
+
+
+class Restoration(NamedTuple):
+    kept: Path | None  # what was in the store's place
+    next_id: int
+    is_from_clock: bool  # nothing told which ids had been given out
 
 
 def back_up(store: Path, target: Path) -> None:
@@ -31,16 +41,42 @@ def write_backup(source: sqlite3.Connection, store: Path | None, target: Path) -
         )
     with written_atomically(target) as partial:
         _copy(source, store, partial, target)
+        _check_may_replace(partial, target)
     _sync_folder(target)
 
 
-def restore(backup: Path, store: Path) -> Path | None:
-    """Put a copy in a store's place. What was there is kept, under the name that is returned."""
+def _check_may_replace(copy: Path, target: Path) -> None:
+    if not target.exists() or (target.is_file() and not target.stat().st_size):
+        return
+    problem = "is not a readable backup"
+    with contextlib.suppress(ValueError), _source(target) as old, _source(copy) as new:
+        if _continues(new, old):
+            return
+        problem = "has calls that this backup would lack"
+    raise ValueError(
+        f"{target} {problem}, so it was not replaced. Check that the store comes first and its "
+        "copy second. Otherwise choose another name, or move that file away."
+    )
+
+
+def _continues(new: sqlite3.Connection, old: sqlite3.Connection) -> bool:
+    """Rows are only ever added, so an earlier backup's are the first of a later one's."""
+    for query in (f"SELECT * FROM {table} ORDER BY rowid" for table in ("decisions", "outcomes")):
+        with contextlib.closing(new.execute(query)) as rows:
+            if any(row != rows.fetchone() for row in old.execute(query)):
+                return False
+    return database.last_id(old) <= database.last_id(new)
+
+
+def restore(backup: Path, store: Path, last_id: int | None = None) -> Restoration:
+    """Put a copy in a store's place. No id up to the store's last, or `last_id`, is used again."""
     _check_is_apart(backup, store)
     with _source(backup) as source, written_atomically(store) as partial:
         _copy(source, backup, partial, store)
         if store.is_file() and is_in_use(store):
             raise ValueError(f"{store} is open. Stop every cohort that uses it, and then restore.")
+        with database.explained(store):
+            next_id, is_from_clock = _retire_ids(partial, store, last_id)
         old = [suffix for suffix in ("", "-wal", "-journal") if beside(store, suffix).is_file()]
         names = (beside(store, f".replaced-{number}") for number in itertools.count(1))
         kept = next(n for n in names if not any(beside(n, end).exists() for end in ("", "-wal")))
@@ -52,7 +88,26 @@ def restore(backup: Path, store: Path) -> Path | None:
     for suffix in _SIDE_FILES:
         beside(store, suffix).unlink(missing_ok=True)
     _sync_folder(store)
-    return kept if old else None
+    return Restoration(kept if old else None, next_id, is_from_clock)
+
+
+def _retire_ids(partial: Path, store: Path, told: int | None) -> tuple[int, bool]:
+    """The copy's next id, and whether it had to be taken from the clock."""
+    last, is_known = told or 0, told is not None
+    with contextlib.closing(database.connect(partial, "mode=rw")) as copy:
+        latest = copy.execute("SELECT id, time FROM decisions ORDER BY id DESC LIMIT 1").fetchone()
+        with contextlib.suppress(ValueError, OSError), _source(store) as old:
+            last = max(last, database.last_id(old))
+            database.check_is_sound(old, store)
+            # A store that was begun afresh, after the real one was lost, knows nothing of its ids.
+            is_known |= database.last_id(old) >= max(1, database.last_id(copy)) and (
+                latest is None
+                or any(latest[0] in ids for ids in database.lost_ids(old))
+                or latest in old.execute("SELECT id, time FROM decisions WHERE id = ?", latest[:1])
+            )
+        by_clock = 0 if is_known else int(time.time() * _IDS_PER_SECOND)
+        database.lose_ids_up_to(copy, max(last, by_clock))
+        return database.last_id(copy) + 1, not is_known
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-STORE_VERSION = 1
+STORE_VERSION = 2
 _APPLICATION = int.from_bytes(b"bRLc", "big")
 SET_APPLICATION = f"PRAGMA application_id = {_APPLICATION}"
 PATIENCE = 60.0  # seconds
@@ -29,7 +29,7 @@ _SCHEMA = (
     "CREATE INDEX by_unit ON decisions (unit)",
     "CREATE INDEX endings ON outcomes (ends_episode) WHERE ends_episode IS NOT NULL",
     SET_APPLICATION,
-    f"PRAGMA user_version = {STORE_VERSION}",
+    "PRAGMA user_version = 1",  # until it loses ids, so that earlier releases can open it
 )
 
 
@@ -99,14 +99,40 @@ def damaged(path: Path | None, sign: str) -> ValueError:
 def check_is_sound(database: sqlite3.Connection, path: Path | None) -> None:
     if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
         raise damaged(path, verdict.splitlines()[-1])
-    for table in ("decisions", "outcomes"):
+    lost = lost_ids(database)
+    for table, gaps in (("decisions", lost), ("outcomes", [])):
         counts = f"SELECT (SELECT count(*) FROM {table}), (SELECT max(rowid) FROM {table})"
         n_rows, last = database.execute(counts).fetchone()
-        if n_rows != (last or 0):
-            raise damaged(path, f"only {n_rows:,} of its {last:,} {table} are there")
+        n_due = max([last or 0, *(ids[-1] for ids in gaps)]) - sum(map(len, gaps))
+        if n_rows != n_due:
+            raise damaged(path, f"only {n_rows:,} of its {n_due:,} {table} are there")
     orphans = "SELECT 1 FROM outcomes WHERE decision > (SELECT ifnull(max(id), 0) FROM decisions)"
     if database.execute(orphans).fetchone():
         raise damaged(path, "an outcome has no decision")
+
+
+def lost_ids(database: sqlite3.Connection) -> list[range]:
+    """The ids that may have been given out after a backup that was then restored."""
+    if database.execute("PRAGMA user_version").fetchone()[0] < 2:
+        return []
+    rows = database.execute("SELECT first, last FROM lost WHERE first <= last")
+    return [range(first, last + 1) for first, last in rows]
+
+
+def last_id(database: sqlite3.Connection) -> int:
+    """The highest that is used or lost."""
+    used = database.execute("SELECT max(id) FROM decisions").fetchone()[0] or 0
+    return max([used, *(ids[-1] for ids in lost_ids(database))])
+
+
+def lose_ids_up_to(database: sqlite3.Connection, last: int) -> None:
+    if last >= (first := last_id(database) + 1):
+        with writing(database):
+            database.execute(
+                "CREATE TABLE IF NOT EXISTS lost (first INTEGER PRIMARY KEY, last INTEGER NOT NULL)"
+            )
+            database.execute("INSERT INTO lost VALUES (?, ?)", (first, last))
+            database.execute(f"PRAGMA user_version = {STORE_VERSION}")
 
 
 def code_of(error: sqlite3.Error) -> int:
