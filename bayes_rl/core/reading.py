@@ -23,6 +23,7 @@ class Reading:
     is_cost: bool = False  # `columns["reward"]` holds costs, and the rewards are their negatives
     unread_costs: tuple[str, ...] = ()  # in a log without rewards, columns named like a cost
     lists_ends: bool = False  # terminal_states= was given, if only as an empty list
+    n_padding: int = 0  # steps left out that stay in a terminal state and pay nothing
 
     def __str__(self) -> str:
         if self.layout is None:
@@ -45,6 +46,8 @@ class Reading:
             lines.append(f"Unused:  the action and reward of {counted(self.n_unused, 'row')}")
         if self.n_skipped:
             lines.append(f"Skipped: {counted(self.n_skipped, 'step')} with a missing value")
+        if self.n_padding:
+            lines.append(f"Padding: {counted(self.n_padding, 'step')} within a terminal state")
         if self.never_left:
             lines += self._wrapped("Ends:   ", self._quoted(self.never_left, 8))
         return "\n".join(lines)

@@ -11,7 +11,13 @@ from bayes_rl.core.transitions import Transitions
 from bayes_rl.logs.cells import MISSING, Column, as_text
 from bayes_rl.logs.columns import Columns
 from bayes_rl.logs.counts import check_total, counts_in
-from bayes_rl.logs.endings import NEVER_LEFT, enters_terminal, is_never_left, warn_of_dead_ends
+from bayes_rl.logs.endings import (
+    NEVER_LEFT,
+    enters_terminal,
+    is_never_left,
+    is_padding,
+    warn_of_dead_ends,
+)
 from bayes_rl.logs.labels import (
     index_labels,
     index_of,
@@ -32,17 +38,25 @@ class Listed(NamedTuple):
     with_chances: list[Any] | None  # the actions whose probabilities have a column each
 
 
-def assembled(cells: StepCells, listed: Listed, options: Options) -> tuple[Transitions, int]:
-    """The steps, and how many were left out for a missing value."""
-    if cells.episode is not None:
-        cells = cells._replace(episode=pd.factorize(cells.episode)[0])
+def assembled(cells: StepCells, listed: Listed, options: Options) -> tuple[Transitions, int, int]:
+    """The steps, and how many were left out for a missing value and as padding."""
     name = cells.columns["state"][0].source.name
     counts = _counts(cells.columns, options)
     if counts is not None and not counts.all():
         cells, counts = cells.at(np.flatnonzero(counts)), counts[counts > 0]
     if options.terminal_states == NEVER_LEFT:  # before skipping, which may hide a departure
         cells = cells._replace(ends=_either(cells.ends, is_never_left(cells.columns)))
-    n_skipped = 0
+    n_skipped = n_padding = 0
+    if (
+        options.terminal_states
+        and (pads := is_padding(cells.columns, options.terminal_states)).any()
+    ):
+        if pads.all():
+            raise ValueError(f"{name} has no steps: each only stays in a terminal state.")
+        n_padding = int(pads.sum() if counts is None else counts[pads].sum())
+        cells, counts = cells.at(np.flatnonzero(~pads)), None if counts is None else counts[~pads]
+    if cells.episode is not None:
+        cells = cells._replace(episode=pd.factorize(cells.episode)[0])
     if options.skips and (gap := _gaps(cells, listed)) is not None:
         is_gap, place = gap
         n_skipped = int(is_gap.sum() if counts is None else counts[is_gap].sum())
@@ -61,7 +75,7 @@ def assembled(cells: StepCells, listed: Listed, options: Options) -> tuple[Trans
     fields, labels = _indexed(cells, listed, options)
     if counts is not None:
         fields = _repeated(fields, counts, cells.columns)
-    return Transitions(**fields, **labels), n_skipped
+    return Transitions(**fields, **labels), n_skipped, n_padding
 
 
 def _either(ends: np.ndarray | None, more: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A column's cells as text, numbers or flags. Each distinct value is handled once."""
 
 import re
+import string
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -19,6 +20,8 @@ EXCEL_ERRORS = frozenset(
 )
 # How programs write a gap. In a column of words, any but Excel's errors may be a real label.
 MISSING = frozenset({"NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>"}) | EXCEL_ERRORS
+# The gaps of SAS and Stata. In a grid world, "." is a real label.
+DOTS = frozenset({".", "._", *(f".{letter}" for letter in string.ascii_letters)})
 OR_SKIP = 'To leave out the steps that touch it, give missing="skip" or --missing skip.'
 
 # Characters that cannot be seen, or cannot be told from plain ones: no-break and full-width forms.
@@ -148,6 +151,9 @@ class Column:
         """With every way of writing a gap made blank."""
         return replace(self, texts=["" if text in MISSING else text for text in self.texts])
 
+    def without_dots(self, gap: str = "") -> "Column":
+        return replace(self, texts=[gap if text in DOTS else text for text in self.texts])
+
     def is_among(self, texts: frozenset[str] | set[str]) -> np.ndarray:
         if texts.isdisjoint(self.texts):
             return np.zeros(len(self.codes), bool)
@@ -172,7 +178,7 @@ class Column:
     def error(self, text: str, problem: str, can_skip: bool = True) -> ValueError:
         if text in EXCEL_ERRORS:
             problem = "is an Excel error. Mend the formula that gave it, or remove the row."
-        elif can_skip and (not text or text in MISSING):
+        elif can_skip and (not text or text in MISSING | DOTS):
             problem += f" {OR_SKIP}"
         return ValueError(
             f"{self.place(text)}: {f'{text[:60]!r}' if text else 'the cell'} {problem}"

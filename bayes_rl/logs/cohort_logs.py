@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,53 @@ _TELLING_COLUMNS = {"unit", "step", "probability", "reported"}
 
 def is_cohort_log(header: Sequence[str]) -> bool:
     return _TELLING_COLUMNS.issubset(header)
+
+
+def without_repeats(tables: list[Table]) -> list[Table]:
+    """A decision that several logs share, as backups do, is kept in one that has its outcome."""
+    needed = _TELLING_COLUMNS | {"id", "time", "reward", "next_state"}
+    logs = [i for i, table in enumerate(tables) if needed.issubset(table.header)]
+    if len(logs) < 2:
+        return tables
+    logs.sort(key=lambda i: -len(tables[i].cells))  # so that episodes stay in one file
+    rows = pd.concat({i: _decisions(tables[i]) for i in logs}, names=["log", "row"]).reset_index()
+    rows = rows.dropna(subset=["id", "time"]).sort_values("is_open", kind="stable")
+    kept = rows.groupby(["id", "time"])[["log", "reward", "next_state"]].transform("first")
+    is_repeat, outcome = rows["log"] != kept["log"], ["reward", "next_state"]
+    differs = is_repeat & ~rows["is_open"] & (rows[outcome] != kept[outcome]).any(axis=1)
+    if differs.any():
+        at = differs.idxmax()
+        first, second = (tables[frame["log"][at]].source.name for frame in (kept, rows))
+        raise ValueError(
+            f"{first} and {second} give different outcomes for decision {rows['id'][at]:.0f}. Read "
+            "only one of them, or remove that row from one."
+        )
+    left = dict(enumerate(tables))
+    for i in logs:
+        is_new = np.ones(len(tables[i].cells), bool)
+        is_new[rows["row"][is_repeat & (rows["log"] == i)]] = False
+        left[i] = replace(tables[i], cells=tables[i].cells[is_new], source=tables[i].source[is_new])
+    return [table for i, table in left.items() if len(table.cells) or not len(tables[i].cells)]
+
+
+def _decisions(table: Table) -> pd.DataFrame:
+    """Ids recur from store to store, but not with the same time to the microsecond."""
+
+    def texts(name: str) -> np.ndarray:
+        column = with_decimal_points(table.column(table.header.index(name)).blanked())
+        # An export quotes the words in a tuple, and may write 3 as 3.0.
+        plain = [text.replace("'", "").removesuffix(".0") for text in column.texts]
+        return np.array(plain, object)[column.codes]
+
+    return pd.DataFrame(
+        {
+            "id": pd.to_numeric(texts("id"), errors="coerce"),
+            "time": pd.to_datetime(texts("time"), format="ISO8601", utc=True, errors="coerce"),
+            "reward": [f"{x:.12g}" for x in pd.to_numeric(texts("reward"), errors="coerce")],
+            "next_state": texts("next_state"),
+            "is_open": texts("reward") == "",
+        }
+    )
 
 
 def own_columns(table: Table) -> dict[str, str]:

@@ -1,11 +1,13 @@
 """A log's columns by their roles, as every layout takes them."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bayes_rl.logs import roles
-from bayes_rl.logs.cells import Column, Table
+from bayes_rl.logs.cells import DOTS, Column, Table, as_text
 from bayes_rl.support.errors import LogWarning, warn
 
 Columns = dict[str, list[Column]]
@@ -34,6 +36,17 @@ def data_columns(table: Table, positions: roles.Positions) -> Columns:
 
 def at_rows(columns: Columns, rows: np.ndarray) -> Columns:
     return {role: [column[rows] for column in group] for role, group in columns.items()}
+
+
+def lists_dots(labels: Iterable[Any]) -> bool:
+    parts = (p for x in labels for p in (x if isinstance(x, tuple | list) else [x]))
+    return not DOTS.isdisjoint(map(as_text, parts))
+
+
+def without_dots(columns: Columns) -> Columns:
+    # "NA" may be listed as a label, and a blank flag is false.
+    gaps = dict.fromkeys(["state", "action", "next_state"], "")
+    return {r: [c.without_dots(gaps.get(r, "NA")) for c in group] for r, group in columns.items()}
 
 
 def has_deeds(columns: Columns) -> np.ndarray:

@@ -7,12 +7,21 @@ import pandas as pd
 
 from bayes_rl.logs import roles
 from bayes_rl.logs.cells import Column, Table
+from bayes_rl.logs.costs import is_named_like_cost
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import LogWarning, warn
 
 _USUAL = re.compile(r"counts?|freqs?|frequenc(y|ies)|n|occurrences|(n|num)?transitions")
 # These so often mean something else that they are never taken unaided.
-_POSSIBLE = re.compile(r"weights?|size|total|num(ber)?(of.+)?|times|cases|.+counts?|.+freq")
+_POSSIBLE = re.compile(
+    r"weights?|size|total|num(ber)?(of.+)?|times|.+counts?|.+freq|(n|num|no|nr)(of)?obs"
+    r"|(n|num|no|nr|total)?(of)?(cases|patients|people|persons|subjects|participants|customers)"
+)
+# Such as n_loans, nLoans, loans_n, "# loans", or any plural.
+_VAGUE = re.compile(
+    r"(?i:(n|num|no|nr|number|count|freq|total)[\W_].+|.+[\W_](n|total)|#.*|.+[^\Wsui]s|qty|quantity)"
+    r"|(n|num)[A-Z].+"
+)
 _BYTES_PER_STEP = 200
 
 
@@ -24,7 +33,12 @@ def candidates(header: list[str], taken: list[int]) -> list[int]:
 
 def find_count(table: Table, found: roles.Positions, layout: str, decimal: str | None) -> list[int]:
     """A column of counts that nobody named, if the table can be nothing else."""
-    possible = candidates(table.header, [i for group in found.values() for i in group])
+    taken = [i for group in found.values() for i in group]
+    possible = candidates(table.header, taken)
+    vague = [i for i, name in enumerate(table.header) if _VAGUE.fullmatch(name)]
+    possible += [
+        i for i in vague if i not in taken + possible and not is_named_like_cost(table.header[i])
+    ]
     lists_moves = bool(possible) and _has_a_row_for_each_move(table, found, layout)
     usual = [i for i in possible if _USUAL.fullmatch(roles.plain(table.header[i]))]
     usual = [i for i in usual if not _numbers_rows(table.column(i))]

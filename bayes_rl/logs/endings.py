@@ -1,5 +1,6 @@
 """Where a log's episodes end, if it has no column that says so."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from bayes_rl.support.errors import LogWarning, warn
 from bayes_rl.support.phrases import first_few
 
 NEVER_LEFT = "never_left"
+_ZERO = re.compile(r"[-+]?(0+[.,]?0*|[.,]0+)([eE][-+]?\d+)?")
 # With fewer, it may be by chance that the log never goes on from a state.
 _TELLING_ARRIVALS = 10
 
@@ -30,9 +32,26 @@ def is_listed(state: list[Column], labels: Sequence[Any]) -> np.ndarray:
 
 
 def is_never_left(columns: Columns) -> np.ndarray:
-    """Which steps enter a state in which none begins."""
+    """Which steps enter a state in which none begins, other than to stay there unpaid."""
     state, reached = shared_codes([columns["state"], columns["next_state"]])
-    return ~np.isin(reached, state) & (reached >= 0)
+    is_entered = np.isin(reached, reached[state != reached]) & (reached >= 0)
+    return is_entered & ~np.isin(reached, state[~_stays_unpaid(columns, state, reached)])
+
+
+def is_padding(columns: Columns, terminal: Sequence[Any] | str) -> np.ndarray:
+    """Which steps only carry a terminal state forward."""
+    state, reached = shared_codes([columns["state"], columns["next_state"]])
+    is_over = (
+        is_never_left(columns) if terminal == NEVER_LEFT else is_listed(columns["state"], terminal)
+    )
+    return is_over & _stays_unpaid(columns, state, reached)
+
+
+def _stays_unpaid(columns: Columns, state: np.ndarray, reached: np.ndarray) -> np.ndarray:
+    stays = (state == reached) & (state >= 0)
+    for column in columns["reward"]:
+        stays &= column.is_missing | column.is_among(set(filter(_ZERO.fullmatch, column.texts)))
+    return stays
 
 
 def enters_terminal(
@@ -44,8 +63,9 @@ def enters_terminal(
     is_terminal[[index_of(label, labels, "terminal_states", "state") for label in terminal]] = True
     if (leaves := is_terminal[state]).any():
         row = leaves.argmax()
+        deed = "is paid in" if state[row] == next_state[row] else "leaves"
         raise ValueError(
-            f"{column.place_of_row(row)}: a step leaves {label_text(labels[state[row]])!r}, which "
+            f"{column.place_of_row(row)}: a step {deed} {label_text(labels[state[row]])!r}, which "
             "is listed as terminal. Remove such rows, or do not list it."
         )
     return is_terminal[next_state]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rl.logs.cells import MISSING, Column, as_text, without_exponent
+from bayes_rl.logs.cells import DOTS, MISSING, OR_SKIP, Column, as_text, without_exponent
 from bayes_rl.support.errors import LogWarning, TooLargeError, warn
 from bayes_rl.support.phrases import first_few
 
@@ -202,6 +202,15 @@ def _labels_of(kind: str, columns: Sequence[Column], listed: list[str]) -> dict[
                     gap, f"is {'missing' if gap else 'empty'}, but a value is needed."
                 )
             warn(f"{column.place(gap)}: {gap!r} is read as a label, not as a gap.", LogWarning)
+    dots, others = texts & DOTS - set(listed), texts - gaps - DOTS
+    if dots and others and all(_NUMBER.fullmatch(pointed[text]) for text in others):
+        dot = min(dots)
+        warn(
+            f"{next(c for c in columns if dot in c.texts).place(dot)}: {dot!r} is read as a label, "
+            f"but SAS and Stata write a missing value so. {OR_SKIP} If it is a label, list it with "
+            f"{kind}s=.",
+            LogWarning,
+        )
     if not are_numbers:
         return _warned({text: text for text in texts}, _word, columns[0])
     # pandas writes 3 as 3.0 in any column that has a gap.

@@ -11,8 +11,20 @@ from bayes_rl.core.transitions import Transitions
 from bayes_rl.logs import roles
 from bayes_rl.logs.assembly import Listed, assembled
 from bayes_rl.logs.cells import Table
-from bayes_rl.logs.cohort_logs import is_cohort_log, labels_listed, own_columns, own_units
-from bayes_rl.logs.columns import Columns, data_columns, warn_of_excel_errors
+from bayes_rl.logs.cohort_logs import (
+    is_cohort_log,
+    labels_listed,
+    own_columns,
+    own_units,
+    without_repeats,
+)
+from bayes_rl.logs.columns import (
+    Columns,
+    data_columns,
+    lists_dots,
+    warn_of_excel_errors,
+    without_dots,
+)
 from bayes_rl.logs.costs import is_named_like_cost, warn_of_maximised_cost
 from bayes_rl.logs.counts import find_count
 from bayes_rl.logs.endings import NEVER_LEFT
@@ -134,10 +146,12 @@ def read_transitions(
 
     sources, files, headers, notes = listed_sources(source), [], [], []
     units: dict[str, Any] = {}
-    for i, item in enumerate(sources):
-        number = f" at [{i}]" * (len(sources) > 1)
-        rule = HeaderRule(given, header, layout)
-        table = read_table(item, rule, encoding, sheet, number)
+    rule = HeaderRule(given, header, layout)
+    tables = [
+        read_table(item, rule, encoding, sheet, f" at [{i}]" * (len(sources) > 1))
+        for i, item in enumerate(sources)
+    ]
+    for table in without_repeats(tables):
         table = table if layout in ("wide", "sequences") else unbatched(table, given, layout)
         own = {role: name for role, name in own_columns(table).items() if given[role] is None}
         chosen, positions = _layout_of(table, given | own, layout)
@@ -152,7 +166,10 @@ def read_transitions(
     columns = joined(files, given)
 
     sorts, of_cohort = bool(roles.listed(order)), is_cohort_log(headers)
-    options = Options(sorts, decimal, last_row_ends, terminal, skips, of_cohort)
+    labels = [*(state_order or []), *(action_order or []), *(terminal or [])]
+    if skips_dots := skips and not of_cohort and not lists_dots(labels):
+        columns = without_dots(columns)
+    options = Options(sorts, decimal, last_row_ends, terminal, skips, of_cohort, skips_dots)
     cells = LAYOUTS[chosen].steps(columns, options)
     if state_order is None:
         state_order = labels_listed(notes, cells.columns, "state")
@@ -163,7 +180,8 @@ def read_transitions(
         state_order = staged_labels(state_order, columns, has_end)
     if not roles.listed(reward) and _lacks_rewards(cells.columns):
         columns, cells.columns["reward"] = columns | {"reward": []}, []
-    data, n_skipped = assembled(cells, Listed(state_order, action_order, with_chances), options)
+    listed = Listed(state_order, action_order, with_chances)
+    data, n_skipped, n_padding = assembled(cells, listed, options)
     warn_of_excel_errors(columns)
     if units and data.unit_labels:
         data.unit_labels = [units.get(str(label), label) for label in data.unit_labels]
@@ -189,6 +207,7 @@ def read_transitions(
         is_cost,
         tuple(filter(is_named_like_cost, ignored)) if could_pay else (),
         terminal_states is not None,
+        n_padding,
     )
     return data
 

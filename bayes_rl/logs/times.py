@@ -14,6 +14,12 @@ from bayes_rl.support.errors import LogWarning, warn
 _EVEN = 1.3
 _RESTARTS = 0.2
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?")
+# As a float, 11.2020 has lost its last digit.
+_DOTTED_MONTH = re.compile(r"(0?[1-9]|1[0-2])[.,]((?:19|20)\d\d?)")
+_ADD_ROWS = (
+    'Add rows for the missing times and give missing="skip", or if time does not matter, order the '
+    "rows by a column that counts them."
+)
 _WRITTEN_DATE = re.compile(r"(\d{1,2}|[A-Za-z]{3,9})[-/., ]+\w{1,9}([-/., ]+\d{2,4}\b.*)?")
 _DATES: tuple[str, ...] = ("%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%m %Y")
 _DATES += tuple(
@@ -33,6 +39,9 @@ def times(order: Column, is_needed: bool, decimal: str | None) -> np.ndarray | N
         )
         if len(days) and not days.hasnans:
             return days.to_numpy()[order.codes]
+    if texts and all(map(_DOTTED_MONTH.fullmatch, texts)):
+        months = ["{1:0<4}-{0:0>2}".format(*re.split("[.,]", text)) for text in texts]
+        return np.array(months, "datetime64[us]")[order.codes]
     with contextlib.suppress(ValueError):
         return _exact(order, order.numbers(decimal))
     dates = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce").tz_convert(None)
@@ -134,7 +143,11 @@ def _are_even(start: np.ndarray, end: np.ndarray) -> bool:
 
 
 def warn_of_uneven_gaps(
-    order: Column, time: np.ndarray, earlier: np.ndarray, later: np.ndarray
+    order: Column,
+    time: np.ndarray,
+    earlier: np.ndarray,
+    later: np.ndarray,
+    way_out: str = _ADD_ROWS,
 ) -> None:
     is_timed = time[later] > time[earlier]
     earlier, later = earlier[is_timed], later[is_timed]
@@ -151,8 +164,6 @@ def warn_of_uneven_gaps(
     opening = "a step seems to be missing, and " * bool(np.median(gaps) == gaps.min())
     warn(
         f"{order.place_of_row(later[gaps > _EVEN * gaps.min()].min())}: {opening}the gaps in time "
-        f"are uneven. Steps are {listed}{unit} long, but are read as equal. Add rows for the "
-        'missing times and give missing="skip", or if time does not matter, order the rows by a '
-        "column that counts them.",
+        f"are uneven. Steps are {listed}{unit} long, but are read as equal. {way_out}",
         LogWarning,
     )

@@ -89,3 +89,12 @@ def test_margins_and_dead_ends_are_pointed_out(read):
 def test_states_that_are_never_left_can_be_ends(read):
     data = read("s,sp,n|ok,ok,2|ok,lost,1|lost,ok,0", terminal_states="never_left")
     assert np.array_equal(data.terminated, [0, 0, 1]) and "Ends:    'lost'" in str(data.reading)
+
+
+@pytest.mark.parametrize(
+    "name", ["n_patients", "n_obs", "num_patients", "patients", "nLoans", "No. of firms", "trucks"]
+)
+def test_other_names_for_a_count_are_pointed_out(read, name):
+    with pytest.warns(brl.LogWarning, match=f"give count='{name}'"):
+        read(TABLE.format(name))
+    assert len(read(f"s,sp,{name}|u,v,3|u,v,5")) == 2

@@ -203,3 +203,9 @@ def test_a_header_alone_has_no_steps(read, keywords):
     for files in ([header], [header, header]):
         with pytest.raises(ValueError, match="has no steps"):
             read(*files, **keywords)
+
+
+def test_a_skipped_stage_is_named_by_its_own_cell(read):
+    log = "state_1,action_1,state_2,action_2,reward|m,A,,B,5|m,B,bad,C,2"
+    with pytest.warns(brl.LogWarning, match="row 2, column 'state_2'"):
+        read(log, layout="wide", missing="skip")

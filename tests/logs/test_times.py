@@ -70,3 +70,9 @@ def test_measurements_are_pointed_out_but_a_grid_is_not(role):
         brl.read_transitions(frame.assign(**{role: values}), layout="one_step")
     for labels in (np.round(values * 2) / 2, np.arange(200)):
         assert len(brl.read_transitions(frame.assign(**{role: labels}), layout="one_step")) == 200
+
+
+@pytest.mark.parametrize("months", ["01.2021 11.2020 12.2020", "1.2021 11.202 12.202"])
+def test_months_with_a_point_are_no_decimals(read, months):
+    log = "ep,month,s|1,{},c|1,{},a|1,{},b".format(*months.split())
+    assert read(log, order="month").state.tolist() == [0, 1]

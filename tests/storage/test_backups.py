@@ -241,3 +241,24 @@ def test_a_backup_replaces_only_what_it_contains(store, tmp_path, capsys):
     assert contents_of(tmp_path) == before and n_outcomes_in(store) == 6
     restore(copy, store, "--last-id", 50)
     assert main(["backup", str(copy), str(store)]) == 1  # it would forget the lost ids
+
+
+def test_outcomes_that_backups_share_count_once(store, tmp_path):
+    monday, tuesday, export = (tmp_path / name for name in ("mon.db", "tue.db", "tue.csv"))
+    with cohort_of(store=store) as cohort:
+        serve(cohort, 2)
+        waiting = cohort.decide("ann", STATES[0])
+        cohort.backup(monday)
+        cohort.report(waiting.id, 5.0, STATES[1])
+        cohort.backup(tuesday)
+        cohort.log().to_csv(export)
+    for logs in ([monday, tuesday], [tuesday, monday], [monday, export, tuesday]):
+        assert sorted(brl.read_transitions(logs).reward) == [1, 1, 5]
+    assert len(brl.read_transitions([tuesday, FIXTURES / "v1.db"])) == 6
+    restore(monday, store)
+    with cohort_of(store=store) as cohort:
+        cohort.report(cohort.decide("bob", STATES[0]).id, 7.0, STATES[1])
+        assert sorted(brl.read_transitions([store, tuesday]).reward) == [1, 1, 5, 7]
+        cohort.report(waiting.id, 6.0, STATES[1])
+    with pytest.raises(ValueError, match="different outcomes for decision 3"):
+        brl.read_transitions([store, tuesday])

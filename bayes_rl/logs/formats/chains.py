@@ -5,8 +5,10 @@ from collections.abc import Sequence
 
 # In order of trust. A list from Python, JSON or a data frame has brackets and commas.
 _LIST = r",(?![^()\[\]]*[)\]])"
-HYPHEN = r"(?<=\w)-"
-_SURE = (r"[-=]*>+|\u2192", r"\|")
+HYPHEN = r"(?<=\w)-|(?<=\w-)-(?![\d.])"
+# Two separators in a row stand either side of a gap, unless all are written like "a >> b".
+_DOUBLED = r"\s[-=]*>>+\s"
+_SURE = (r"[-=]*>|\u2192", r"\|")
 _LIKELY = (";", ",", " - ", HYPHEN, " +")
 
 
@@ -14,6 +16,9 @@ def separator_in(cells: Sequence[str], is_chain: bool) -> str | None:
     """The pattern between states. Unless these are known to be chains, only a sure one counts."""
     if any(re.fullmatch(r"\[.*,.*\]|\(.*,.*\)", cell) for cell in cells) and is_chain:
         return _LIST
+    with_arrows = [cell for cell in cells if ">" in cell]
+    if with_arrows and not any(">" in re.sub(_DOUBLED, "", cell) for cell in with_arrows):
+        return _DOUBLED
     for pattern in _SURE + _LIKELY * is_chain:
         between = re.compile(rf"\S\s*({pattern})\s*[^\s=]")
         if any(map(between.search, cells)):

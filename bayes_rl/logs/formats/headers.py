@@ -116,10 +116,10 @@ class HeaderRule:
             _doubt(name, start, "data, but could be a header")
         return Top(start, False)
 
-    def _top_of_chains(self, rows: Rows, name: str) -> Top:
+    def _top_of_chains(self, rows: Rows, name: str, splits: bool = True) -> Top:
         """States recur from row to row, and the names of columns do not."""
         filled = [i for i, row in enumerate(rows) if any(row)]
-        separator = separator_in([cell for row in rows for cell in row], is_chain=True)
+        separator = separator_in([cell for row in rows for cell in row] * splits, is_chain=True)
         # Equal rows count once, since joined exports repeat their header.
         uses = Counter(
             state
@@ -143,6 +143,8 @@ class HeaderRule:
         at = next(i for i in filled if _extent(rows[i]) >= min(width, max(2, width - 1)))
         if self.header is not None:
             return Top(at, self.header)
+        if separator and _has_names_of_several_words(rows, at):
+            return self._top_of_chains(rows, name, splits=False)
         cells = [cell for cell in rows[at] if cell]
         numbers = [int(m[1]) for cell in cells if (m := re.fullmatch(r"\D*(\d{1,9})", cell))]
         counts_up = len(numbers) > 1 and all(b == a + 1 for a, b in itertools.pairwise(numbers))
@@ -195,6 +197,19 @@ def _doubt(name: str, at: int, reading: str) -> None:
         "(--header, --no-header).",
         LogWarning,
     )
+
+
+def _has_names_of_several_words(rows: Rows, at: int) -> bool:
+    """Whether cells such as "week 2" or "t-1" stand above single states, and so are no chains."""
+    below = [row for row in rows[at + 1 :] if row != rows[at]]
+    columns = [
+        {row[i] for row in below if i < len(row)} - {""}
+        for i, cell in enumerate(rows[at])
+        if separator_in([cell], is_chain=True)
+    ]
+    values = [value for column in columns for value in column]
+    are_shared = len(set(values)) < len(values)
+    return len(columns) > 1 and (are_shared or not separator_in(values, is_chain=True))
 
 
 def _extent(row: Sequence[str]) -> int:

@@ -15,6 +15,7 @@ class Options(NamedTuple):
     terminal_states: Sequence[Any] | str | None
     skips: bool  # a step that touches a missing value will be left out
     of_cohort: bool  # a row with no outcome is then a decision still open
+    skips_dots: bool  # "." is among the missing values
 
 
 class StepCells(NamedTuple):

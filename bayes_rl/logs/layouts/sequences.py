@@ -26,6 +26,7 @@ _CHAIN = re.compile(r"(path|sequence|seq|chain|journey|states|history|trajectory
 def steps(columns: Columns, options: Options) -> StepCells:
     listed = columns["state"]
     state, row = _within_cells(listed[0]) if len(listed) == 1 else _across(listed)
+    state = state.without_dots() if options.skips_dots else state
     # Gaps after a chain's last state only pad its row.
     last = np.full(len(listed[0].codes), -1)
     known = np.flatnonzero(~state.is_missing)
@@ -52,7 +53,11 @@ def _across(listed: list[Column]) -> tuple[Column, np.ndarray]:
     if (time := _times_of(names)) is not None and (time[1:] > time[:-1]).all():
         source = listed[0].source
         heading = _heading(names, source.name, source.rows[:1].sum() - 1)
-        warn_of_uneven_gaps(heading, time, at[:-1], at[1:])
+        way_out = (
+            'Add empty columns for the missing times and give missing="skip", or if time does not '
+            "matter, number the columns 1, 2, 3 and so on."
+        )
+        warn_of_uneven_gaps(heading, time, at[:-1], at[1:], way_out)
     cell = (np.arange(n_rows)[:, None] + n_rows * at).ravel()
     return Column.stacked(listed)[cell], cell % max(n_rows, 1)
 
@@ -91,7 +96,7 @@ def find_states(table: Table, taken: Sequence[int]) -> list[int]:
     if len(free) > 1 and len(values[free[0]]) == (~columns[free[0]].is_blank).sum():
         free = free[2 * n_own[free[0]] > max(2, len(values[free[0]])) :]
     shared = [i for i in free if n_own[i] < len(values[i]) or not values[i]]
-    if chain := _numbered_run(header, free):
+    if chain := list(_numbered_run(header, free)):
         states = set().union(*(values[i] for i in chain))
         doubted = [i for i in free if i not in chain and values[i] and values[i] <= states]
     elif len(table.cells) > 2 and len(free) > 1:
@@ -110,20 +115,35 @@ def find_states(table: Table, taken: Sequence[int]) -> list[int]:
 
 
 def _in_time_order(table: Table, chain: list[int]) -> list[int]:
-    """Columns that are named for dates or months may stand in any order, such as newest first."""
-    names = [table.header[i] for i in chain]
+    """Dates may stand in any order, such as newest first. Numbers may start again, as weeks do."""
+    names, order = [table.header[i] for i in chain], np.arange(len(chain))
     if (time := _times_of(names)) is not None:
-        return [chain[i] for i in np.argsort(time, kind="stable")]
-    time = _times_of([f"{name} 2000" for name in names]) if "".join(names).isalpha() else None
-    if time is None or len(chain) < 3:
-        return chain
-    gaps = set(np.diff(time.astype("datetime64[M]").astype(int)) % 12)
-    if len(gaps) > 1 and (time[1:] < time[:-1]).any():
-        raise ValueError(
-            f"{table.source.name}: the months {first_few(names)} are out of order. List them in "
-            "order with state= or --state."
+        order = np.argsort(time, kind="stable")
+        are_dates = time.dtype.kind == "M" or bool(((time > 1800) & (time < 2200)).all())
+        if not are_dates and (np.diff(time) < 0).any():
+            raise ValueError(
+                f"{table.source.name}: the columns {first_few(names)} do not stand in the order of "
+                "their numbers, and either order could be that of time. List them from first to "
+                "last with state= or --state."
+            )
+    elif "".join(names).isalpha() and len(chain) > 2:
+        time = _times_of([f"{name} 2000" for name in names])
+        if time is not None and time.dtype.kind == "M":
+            gaps = set(np.diff(time.astype("datetime64[M]").astype(int)) % 12)
+            if len(gaps) > 1 and (time[1:] < time[:-1]).any():
+                raise ValueError(
+                    f"{table.source.name}: the months {first_few(names)} are out of order. List "
+                    "them in order with state= or --state."
+                )
+            order = order[::-1] if min(gaps) > 6 else order
+    if (np.diff(order) < 0).any():
+        warn(
+            f"{table.source.name}: the columns are read in the order of their dates, "
+            f"{first_few([names[i] for i in order])}, and not as they stand. To confirm or change "
+            "that, list them from first to last with state= or --state.",
+            LogWarning,
         )
-    return chain[::-1] if min(gaps) > 6 else chain
+    return [chain[i] for i in order]
 
 
 def _heading(names: list[str], source: str = "", row: int = 0) -> Column:
@@ -133,7 +153,10 @@ def _heading(names: list[str], source: str = "", row: int = 0) -> Column:
 
 
 def _times_of(names: list[str]) -> np.ndarray | None:
-    return times(_heading(names), False, None)
+    time, run = times(_heading(names), False, None), _numbered_run(names, range(len(names)))
+    if time is None and len(run) == len(names):
+        return times(_heading(list(run.values())), False, None)
+    return time
 
 
 def _lists_states(values: set[str]) -> bool:
@@ -142,12 +165,14 @@ def _lists_states(values: set[str]) -> bool:
     return 2 * sum(map(bool, are_lists)) >= len(some) > 0
 
 
-def _numbered_run(header: Sequence[str], free: list[int]) -> list[int]:
-    """Columns such as wave_1, wave_2 and so on, by number, if they are most of those there are."""
-    runs: dict[tuple[str, str], list[tuple[int, int]]] = {}
+def _numbered_run(header: Sequence[str], free: Sequence[int]) -> dict[int, str]:
+    """Columns such as wave_1 and wave_2, with their numbers, if most columns are such."""
+    runs: dict[tuple[str, str], dict[int, str]] = {}
     for i in free:
-        if match := re.fullmatch(r"(\D*)(\d{1,9})(\D*)", header[i].casefold().replace("_", " ")):
-            runs.setdefault((match[1].strip(), match[3].strip()), []).append((int(match[2]), i))
-    run = max(runs.values(), key=len, default=[])
-    is_most = len(run) > 1 and (2 * len(run) > len(free) or len(runs) == 1)
-    return [i for _, i in sorted(run)] if is_most else []
+        name = header[i].casefold().replace("_", " ")
+        # After any other word, a hyphen is no minus sign.
+        match = re.fullmatch(r"(t) ?([-+] ?\d{1,9})()", name)
+        if match := match or re.fullmatch(r"(\D*)(\d{1,9})(\D*)", name):
+            runs.setdefault((match[1].strip(), match[3].strip()), {})[i] = match[2].replace(" ", "")
+    run = max(runs.values(), key=len, default={})
+    return run if len(run) > 1 and (2 * len(run) > len(free) or len(runs) == 1) else {}

@@ -46,10 +46,13 @@ def steps(columns: Columns, options: Options) -> StepCells:
         codes=np.repeat(np.arange(len(states)), n_rows),
         texts=[str(i + 1) for i in range(len(states))],
     )
+    next_place = state.source[np.where(stage + 1 < len(states), cell + n_rows, cell)]
     chances = columns["probability"]
     found = at_rows(columns | {role: [] for role in _BY_STAGE}, row) | {
         "state": [number[cell], state[cell]],
-        "next_state": [number.at_or_blank(next_cell), state.at_or_blank(next_cell)],
+        "next_state": [
+            replace(column.at_or_blank(next_cell), source=next_place) for column in (number, state)
+        ],
         "action": [Column.stacked(actions)[cell]] if actions else [],
         "probability": [Column.stacked(chances)[cell]] if chances else [],
     }
