@@ -262,3 +262,12 @@ def test_outcomes_that_backups_share_count_once(store, tmp_path):
         cohort.report(waiting.id, 6.0, STATES[1])
     with pytest.raises(ValueError, match="different outcomes for decision 3"):
         brl.read_transitions([store, tuesday])
+
+
+def test_agents_are_given_small_episode_numbers_after_a_restore(store):
+    restore(FIXTURES / "v1.db", store)
+    with cohort_of(store=store) as cohort:
+        serve(cohort, 1)
+        assert cohort.log()["episode"].max() > 2**32
+        (step,) = cohort._store.steps_after(3)
+        assert cohort._ledger.step_of(step).episode == 5

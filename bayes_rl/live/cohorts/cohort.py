@@ -100,7 +100,8 @@ class Cohort:
             self._ledger = Ledger(self._store, student, *words)
             student.compile_ahead()
             # A later start must not repeat the draws of an earlier one.
-            self._pools = Pools(student, self._lock, self._store.next_id() * 1009)
+            first_number = self._ledger.rank_of(self._store.next_id()) * 1009
+            self._pools = Pools(student, self._lock, first_number)
             self._units = Units(self._store, student, self._pools, self._ledger, words)
             self._pools.pass_on_news()
             on_failure.pop_all()
@@ -222,7 +223,8 @@ class Cohort:
         with store.writing():
             self._catch_up()
             if (found := store.decision(id)) is None:
-                why = ": it was lost when a backup was restored" * store.has_lost(id)
+                is_lost = any(id in ids for ids in store.lost_ids())
+                why = ": it was lost when a backup was restored" * is_lost
                 raise ValueError(f"There is no decision with id {id}{why}.")
             decided, earlier = found
             if earlier == outcome:

@@ -1,6 +1,7 @@
 """Keeping a cohort's student in step with its store."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,7 @@ class Ledger:
         self._has_warned = False
         self._units: dict[str, int] = {}  # numbered as their first outcomes come
         store.check_is_sound()
+        self._lost = store.lost_ids()
         steps, offers, taken = store.all_steps(), store.offers(), store.actions_taken()
         reached = np.setdiff1d(steps.next_state, NO_LABEL).tolist()
         self._check_has(states, [state for state, _ in offers] + reached)
@@ -47,6 +49,10 @@ class Ledger:
                 vocabulary.match(store.labels(vocabulary.kind))
                 store.list_labels(vocabulary.kind, vocabulary.texts)
                 vocabulary.match(store.labels(vocabulary.kind))
+
+    def rank_of(self, id: Any) -> Any:
+        """An id, less the lost ones below it. An id itself may be past JAX's 32-bit integers."""
+        return id - sum(len(ids) * (id > ids[-1]) for ids in self._lost)
 
     def _check_has(self, vocabulary: Vocabulary, used: Iterable[int]) -> None:
         kind, stored = vocabulary.kind, self._store.labels(vocabulary.kind)
@@ -79,7 +85,7 @@ class Ledger:
             reached,
             ends,
             unit=unit,
-            episode=steps.episode,
+            episode=self.rank_of(steps.episode),
             step=steps.step,
             probability=steps.probability,
         )
@@ -111,7 +117,7 @@ class Ledger:
             reached = student.end_after(state, action)
         ends = bool(stored.terminated) or reached in student.known_terminal
         unit = self._units.setdefault(stored.unit, len(self._units))
-        place = stored.step, unit, stored.episode, stored.probability
+        place = stored.step, unit, self.rank_of(stored.episode), stored.probability
         student.check(step := single(state, action, stored.reward, reached, ends, *place))
         return step
 

@@ -152,8 +152,8 @@ class Store:
     def next_id(self) -> int:
         return 1 + database.last_id(self._database)
 
-    def has_lost(self, id: int) -> bool:
-        return any(id in ids for ids in database.lost_ids(self._database))
+    def lost_ids(self) -> list[range]:
+        return database.lost_ids(self._database)
 
     def latest_of(self, unit: str) -> tuple[int, int, int, bool] | None:
         """The id, episode and step of a unit's last decision, and whether an outcome ended that."""
