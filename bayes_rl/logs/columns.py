@@ -91,3 +91,13 @@ def warn_of_excel_errors(columns: Columns) -> None:
         if text := column.first_excel_error():
             warn(f"{column.place(text)}: {text!r} is an Excel error, read as a gap.", LogWarning)
             return
+
+
+def warn_of_maximised_cost(names: Iterable[str], reward: np.ndarray | None) -> None:
+    name = next(filter(roles.is_named_like_cost, names), None)
+    if name is not None and reward is not None and (reward > 0).any():
+        warn(
+            f"Column {name!r} is read as the reward, so more of it counts as better. If less is "
+            "better, name it with cost= or --cost instead. If more is, rename it.",
+            LogWarning,
+        )

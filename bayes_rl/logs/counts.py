@@ -7,7 +7,6 @@ import pandas as pd
 
 from bayes_rl.logs import roles
 from bayes_rl.logs.cells import Column, Table
-from bayes_rl.logs.costs import is_named_like_cost
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import LogWarning, warn
 
@@ -37,7 +36,9 @@ def find_count(table: Table, found: roles.Positions, layout: str, decimal: str |
     possible = candidates(table.header, taken)
     vague = [i for i, name in enumerate(table.header) if _VAGUE.fullmatch(name)]
     possible += [
-        i for i in vague if i not in taken + possible and not is_named_like_cost(table.header[i])
+        i
+        for i in vague
+        if i not in taken + possible and not roles.is_named_like_cost(table.header[i])
     ]
     lists_moves = bool(possible) and _has_a_row_for_each_move(table, found, layout)
     usual = [i for i in possible if _USUAL.fullmatch(roles.plain(table.header[i]))]

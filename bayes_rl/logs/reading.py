@@ -23,9 +23,9 @@ from bayes_rl.logs.columns import (
     data_columns,
     lists_dots,
     warn_of_excel_errors,
+    warn_of_maximised_cost,
     without_dots,
 )
-from bayes_rl.logs.costs import is_named_like_cost, warn_of_maximised_cost
 from bayes_rl.logs.counts import find_count
 from bayes_rl.logs.endings import NEVER_LEFT
 from bayes_rl.logs.files import joined, listed_sources
@@ -205,7 +205,7 @@ def read_transitions(
         n_skipped,
         _ends_of(data) if is_never_left else (),
         is_cost,
-        tuple(filter(is_named_like_cost, ignored)) if could_pay else (),
+        tuple(filter(roles.is_named_like_cost, ignored)) if could_pay else (),
         terminal_states is not None,
         n_padding,
     )

@@ -28,6 +28,17 @@ _ONLY_NAMED = ("count", "unit", "probability")
 # These may hold something other than the order of rows, so they can only give rise to a warning.
 _CALENDAR = ("time", "timestamp", "datetime", "date", "hour", "day", "week", "month", "year")
 _ROLE_OF = {name: role for role, names in _USUAL.items() for name in names}
+_COST = re.compile(
+    r"(cost|penalty|expense|expenditure|spend|regret|latency|delay|error|death|failure|defect|harm"
+    r"|damage|complaint|disutility|wait|downtime|mortality)s?|loss(es)?|(penalt|latenc|fatalit)ies"
+    r"|spending|waiting|died"
+)
+# Any of these turns the sense round, or shows that the cost has been subtracted.
+_GAIN = re.compile(
+    r"neg(ative|ated)?|minus|inv(erse)?|no|not|without|free|saved|avoided|averted|prevented"
+    r"|(saving|reduction|reward|profit|gain|benefit|return)s?|effectiveness|efficiency|utility"
+)
+_WELCOME_LOSS = re.compile(r"\b(weight|wt|fat) loss")
 
 
 def plain(name: str) -> str:
@@ -46,6 +57,12 @@ def role_of(name: str) -> str | None:
 def places_rows(name: str) -> bool:
     """Whether a column seems to say when a row happened, or in which episode."""
     return role_of(name) in ("episode", "order") or plain(name).endswith(_CALENDAR)
+
+
+def is_named_like_cost(name: str) -> bool:
+    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    words = _WELCOME_LOSS.sub("", " ".join(words)).split()
+    return any(map(_COST.fullmatch, words)) and not any(map(_GAIN.fullmatch, words))
 
 
 def listed(names: Names) -> list[str]:
