@@ -1,4 +1,4 @@
-"""Where a log's episodes begin."""
+"""Where a log's episodes begin, and how far into its episode each step is."""
 
 import numpy as np
 
@@ -7,17 +7,54 @@ from bayes_rl.core.transitions import Transitions
 
 def start_counts(data: Transitions, n_states: int) -> np.ndarray | None:
     """How many episodes began in each state, or None if the log does not show it."""
+    if (first := _firsts(data)) is not None:
+        return np.bincount(data.state[first], minlength=n_states)
+    if data.terminated is None or not data.terminated.any():
+        return None
+    # In any order, a state is left more often than it is entered only if episodes begin there.
+    arrivals = np.bincount(data.next_state[~data.terminated], minlength=n_states)
+    return np.maximum(np.bincount(data.state, minlength=n_states) - arrivals, 0)
+
+
+def _firsts(data: Transitions) -> np.ndarray | None:
+    """The steps that begin an episode: as marked, or as the order of the rows shows."""
     if data.first is not None and data.first.any():
-        return np.bincount(data.state[data.first], minlength=n_states)
+        return data.first
     if not len(data):
         return None
     goes_on = np.ones(len(data), bool) if data.terminated is None else ~data.terminated
     follows = goes_on[:-1] & (data.next_state[:-1] == data.state[1:])
-    departures = np.bincount(data.state, minlength=n_states)
+    departures = np.bincount(data.state, minlength=data.n_states)
     by_chance = departures[data.next_state[goes_on]].sum() / len(data)
-    if follows.sum() >= (goes_on[:-1].sum() + by_chance) / 2:  # the rows are in order
-        return np.bincount(data.state[np.r_[True, ~follows]], minlength=n_states)
-    if goes_on.all():
+    is_in_order = follows.sum() >= (goes_on[:-1].sum() + by_chance) / 2
+    return np.r_[True, ~follows] if is_in_order else None
+
+
+def places_in(data: Transitions) -> np.ndarray | None:
+    """Each step's place in its episode, or None if the log does not show it."""
+    if data.step is not None:
+        return data.step
+    if (first := _firsts(data)) is None or not first[0]:
         return None
-    # In any order, a state is left more often than it is entered only if episodes begin there.
-    return np.maximum(departures - np.bincount(data.next_state[goes_on], minlength=n_states), 0)
+    if (~first[1:] & (data.next_state[:-1] != data.state[1:])).any():
+        return None
+    rows = np.arange(len(data))
+    return rows - np.maximum.accumulate(rows * first)
+
+
+def stages_in(data: Transitions) -> np.ndarray | None:
+    """Each state's stage, from 0, if every episode goes through stages in turn and then ends.
+
+    That is so of a wide log, and of any in which each state has its own place in the episode.
+    """
+    if data.terminated is None or not len(data):
+        return None
+    stage = np.zeros(data.n_states, int)
+    if data.terminated.all():
+        return stage
+    if (place := places_in(data)) is None:
+        return None
+    goes_on, reached = ~data.terminated, data.next_state[~data.terminated]
+    stage[reached], stage[data.state] = place[goes_on] + 1, place
+    is_ordered = (stage[data.state] == place).all() and (stage[reached] == place[goes_on] + 1).all()
+    return stage if is_ordered and stage.max() == place.max() else None
