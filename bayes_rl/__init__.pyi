@@ -22,6 +22,8 @@ from .core.statistics import Statistics as Statistics
 from .core.steps import Steps as Steps
 from .core.transitions import Transitions as Transitions
 from .decisions.recommendation import Recommendation as Recommendation
+from .estimation.valuing import ValueEstimate as ValueEstimate
+from .estimation.valuing import estimate_value as estimate_value
 from .experiments.calibration import Calibration as Calibration
 from .experiments.calibration import calibrate as calibrate
 from .experiments.comparison import Comparison as Comparison

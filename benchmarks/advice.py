@@ -9,6 +9,7 @@ import warnings
 
 import numpy as np
 from logged_problems import OTHERS, REFERENCE, Problem
+from workers import on_each_core
 
 import bayes_rl as brl
 
@@ -46,7 +47,9 @@ def by_frequencies(problem: Problem, data: brl.Transitions, least_tries: int) ->
 
 def trial(problem: Problem, data: brl.Transitions) -> list[float]:
     started = time.perf_counter()
-    advice = brl.advise(data, discount=problem.discount)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The value rests")
+        advice = brl.advise(data, discount=problem.discount)
     seconds = time.perf_counter() - started
     simpler = (by_frequencies(problem, data, n) for n in (1, SPIBB_THRESHOLD))
     policies = problem.logger, problem.best_policy(), *simpler, advice.policy
@@ -56,6 +59,10 @@ def trial(problem: Problem, data: brl.Transitions) -> list[float]:
         advice.gain_interval[0],
         seconds,
     ]
+
+
+def trial_of(name: str, seed: int) -> list[float]:
+    return trial(*(REFERENCE | OTHERS)[name](seed))
 
 
 def row(name: str, trials: np.ndarray) -> str:
@@ -81,11 +88,13 @@ if __name__ == "__main__":
     parser.add_argument("--logs", type=int)
     parser.add_argument("--first-seed", type=int, default=0)
     arguments = parser.parse_args()
-    warnings.filterwarnings("ignore", "The (value rests|advised policy|prior overrates)")
     headings = ["Problem", "Logs", "Logger", "Optimum", "Plug-in", "SPIBB", "`advise`", "Its error"]
     headings += ["Above lower", "Below upper", "False gains", "Width", "Seconds"]
     print(f"| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
-    for name, make in (REFERENCE | OTHERS).items():
+    for name in REFERENCE | OTHERS:
         if name.startswith(tuple(arguments.problems) or ""):
             seeds = arguments.first_seed + np.arange(arguments.logs or N_LOGS.get(name, 20))
-            print(row(name, np.array([trial(*make(int(seed))) for seed in seeds])), flush=True)
+            print(
+                row(name, np.array(on_each_core(trial_of, [(name, int(seed)) for seed in seeds]))),
+                flush=True,
+            )

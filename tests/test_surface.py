@@ -14,7 +14,7 @@ from bayes_rl.cli import app
 # Users are handed these, and never construct them.
 RETURNED = {
     *("Calibration", "Comparison", "Explanation", "Interrupted", "Posterior", "Recommendation"),
-    *("Result", "Solution", "Statistics", "Steps", "Sweep", "Task", "Decision"),
+    *("Result", "Solution", "Statistics", "Steps", "Sweep", "Task", "Decision", "ValueEstimate"),
 }
 AGENT_METHODS = ("plan", "init", "update", "name", "epsilon", "schedule")
 AGENT_METHODS += ("prepare", "batches_well", "identity")

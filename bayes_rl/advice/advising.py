@@ -1,30 +1,32 @@
-"""`advise`: a log to a `Recommendation`."""
+"""`advise`: the model and the log propose policies, and held-out steps decide."""
 
 import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from bayes_rl.advice.cross_fitting import overrating_of
+import numpy as np
+
+from bayes_rl.advice.selection import Selection, selected
 from bayes_rl.core.transitions import Transitions, check_is_log
 from bayes_rl.decisions.beliefs import Beliefs
-from bayes_rl.decisions.choice import choose
+from bayes_rl.decisions.choice import best_over_draws
 from bayes_rl.decisions.recommendation import Recommendation
-from bayes_rl.decisions.report import Request, report, weak_footing
+from bayes_rl.decisions.report import Request, report
 from bayes_rl.decisions.scope import checked_allowed, scope_of
+from bayes_rl.estimation.setting import Setting, setting_of
+from bayes_rl.estimation.valuing import Evidence, ending_in
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.solve import check_criterion
 from bayes_rl.posterior.fitting import Sampling, source_for
 from bayes_rl.posterior.pooled.fitting import pooled_source
 from bayes_rl.posterior.pooled.source import PooledSource
 from bayes_rl.posterior.posterior import Posterior
-from bayes_rl.posterior.traced_source import TracedSource
 from bayes_rl.priors import pooled
 from bayes_rl.support.arguments import number, whole_number
 from bayes_rl.support.errors import LogWarning, SamplerWarning, silenced, warn
 from bayes_rl.support.runtime import in_float64
 from bayes_rl.tracing.execution import Prior
 
-DEFAULT_DISCOUNT = 0.95
 CAUTION = 0.35
 # A fit without one fold is wanted only for its mean.
 _FOLD_DRAWS, _POOLED_FOLD_DRAWS = 200, 10
@@ -54,13 +56,28 @@ def advise(
     actions and their outcomes.
 
     Args:
-        horizon, discount: what to maximise. With neither, the discount is 0.95.
-        prior: a NumPyro model that returns an `MDP`. Default: `priors.pooled(data)`.
+        data: the log.
+        horizon, discount: what to maximise. With neither, a wide log's total over its stages, and
+            for any other log a discount of 0.95.
+        prior: a NumPyro model that returns an `MDP`. Default: `priors.pooled(data, by_stage=True)`.
         allowed: the actions that may be advised: "tried" in that state, "all", or bool `[S, A]`.
-            A state with none is taken to bring no good luck.
         caution: how many standard deviations to take off each pair's one-step value when
-            choosing. 0 maximises the posterior mean. The values reported have nothing taken off.
+            choosing. With 0, the policy is the one with the best posterior mean, whatever the
+            held-out steps say of it. The values reported have nothing taken off.
         level: of the intervals.
+        seed: for the folds and the posterior's draws.
+
+    Returns:
+        The policy, with its value and its gain by the cross-fitted, doubly robust estimator.
+
+    Raises:
+        ValueError: if the log has no rewards and no prior sets them.
+        TooLargeError: if the horizon or the log is too large.
+
+    Example:
+        >>> log = Transitions([0] * 60, [0, 1] * 30, [1.0, 3, 2, 4] * 15, [0] * 60)
+        >>> advise(log, horizon=1).policy
+        array([[1]])
     """
     question = checked_question(horizon, discount, allowed, caution, level)
     advice = answer(question, data, prior, Sampling(), seed)
@@ -72,11 +89,10 @@ def advise(
 def checked_question(
     horizon: Any, discount: Any, allowed: Any, caution: Any, level: Any
 ) -> Question:
-    discount = DEFAULT_DISCOUNT if horizon is None and discount is None else discount
     if allowed is None or (isinstance(allowed, str) and allowed not in ("tried", "all")):
         raise ValueError(f'allowed must be "tried", "all" or a bool array [S, A], not {allowed!r}.')
     return Question(
-        Criterion(*check_criterion(horizon, discount)),
+        Criterion(*check_criterion(horizon, discount, may_be_total=True)),
         allowed,
         number("caution", caution, "[0, inf)"),
         number("level", level, "(0, 1)"),
@@ -87,49 +103,98 @@ def checked_question(
 def answer(
     question: Question, data: Transitions, prior: Prior | None, sampling: Sampling, seed: int
 ) -> Recommendation:
-    criterion, allowed, caution, level = question
     check_is_log(data)
     if prior is None and data.reward is None:
         raise ValueError(
             "The log has no rewards, so there is nothing to advise on. Name their column, or give "
             "a prior that sets them. fit(priors.pooled(data), data) estimates the moves alone."
         )
-    prior, seed = pooled(data) if prior is None else prior, whole_number("seed", seed, least=0)
+    setting, seed = setting_of(data, question.criterion), whole_number("seed", seed, least=0)
+    if prior is None:
+        prior = pooled(data := setting.data, by_stage=True)
     source, problems = source_for(prior, data, sampling, seed)
-    if isinstance(source, TracedSource):  # the steps as the prior took them
-        data = source.as_draws().data or data
-    allowed = checked_allowed(allowed, source.situation.visits.shape)
-    request = Request(criterion, scope_of(source, criterion, allowed), level, source.n_draws(None))
-    choice = choose(source, criterion, request.scope, caution)
-    overrating = overrating_of(
-        source,
-        _with_sizes_fixed(data),
-        lambda part: _refitted(source, prior, part, sampling, seed),
-        (criterion, allowed, caution),
-        seed,
+    data, known = _as_fitted(source), source.situation
+    allowed, posterior = (
+        checked_allowed(question.allowed, known.visits.shape),
+        Posterior(source, problems),
     )
-    advice = report(source, request, choice, overrating, Posterior(source, problems))
-    problems = problems + weak_footing(source, request, choice)
-    if overrating.clear:
-        problems.append(
-            "The prior overrates the actions that it favours: they did worse on held-out steps. "
-            "The values have been lowered to match, but a better prior may give better advice."
-        )
-    return replace(advice, warnings=problems)
+    if data is not setting.data:
+        setting = setting_of(_completed(data, source), setting.asked)
+    scope = scope_of(source, setting.criterion, allowed)
+    request = Request(setting.criterion, scope, question.level, source.n_draws(None))
+    if not len(data):
+        return report(source, request, best_over_draws(source, setting.criterion, scope), posterior)
+
+    def refitted(rows: np.ndarray) -> Beliefs:
+        if isinstance(source, PooledSource):
+            size, near = (1, _POOLED_FOLD_DRAWS), source.last_draw()
+            return pooled_source(prior, data[rows], size, seed, setting.ranks, near)[0]  # type: ignore[arg-type]
+        with silenced(SamplerWarning, LogWarning):
+            return source_for(
+                prior, data[rows], sampling._replace(chains=1, draws=_FOLD_DRAWS), seed
+            )[0]
+
+    starts = (
+        known.logged_starts if known.logged_starts is not None else len(data) * source.starts()[0]
+    )
+    evidence = Evidence(setting, starts, seed)
+    selection = selected(setting, evidence, source, refitted, (allowed, question.caution))
+    advice = report(source, request, selection.policy, posterior, compares=False)
+    return _with_estimates(advice, setting, evidence, selection)
 
 
-def _refitted(
-    whole: Beliefs, prior: Any, part: Transitions, sampling: Sampling, seed: int
-) -> Beliefs:
-    if isinstance(whole, PooledSource):
-        return pooled_source(prior, part, (1, _POOLED_FOLD_DRAWS), seed, whole.last_draw())[0]
-    with silenced(SamplerWarning, LogWarning):
-        return source_for(prior, part, sampling._replace(chains=1, draws=_FOLD_DRAWS), seed)[0]
+def _as_fitted(source: Beliefs) -> Transitions:
+    """The steps as the prior took them, with its sizes."""
+    data = source.situation.log
+    assert data is not None
+    n_states, n_actions = source.situation.visits.shape
+    if (
+        data.state_labels
+        and data.action_labels
+        and (data.n_states, data.n_actions) == (n_states, n_actions)
+    ):
+        return data
+    sized, (states, actions) = copy.copy(data), source.situation.labels
+    sized.state_labels = list(states or range(n_states))
+    sized.action_labels = list(actions or range(n_actions))
+    return sized
 
 
-def _with_sizes_fixed(data: Transitions) -> Transitions:
-    """Without labels, a part of the log that missed the last state would have fewer states."""
-    data = copy.copy(data)
-    data.state_labels = data.state_labels or list(range(data.n_states))
-    data.action_labels = data.action_labels or list(range(data.n_actions))
+def _completed(data: Transitions, source: Beliefs) -> Transitions:
+    """With the ends that the prior knows of, and its mean rewards if the log has none."""
+    data = ending_in(data, source.situation.terminal)
+    if data.reward is None:
+        data.reward = source.mean.rewards[0, data.state, data.action]
     return data
+
+
+def _with_estimates(
+    advice: Recommendation, setting: Setting, evidence: Evidence, selection: Selection
+) -> Recommendation:
+    """In place of the posterior's figures."""
+    level, (horizon, discount) = advice.level, (setting.asked.horizon, setting.asked.discount)
+    (policy, folds, departs), is_live = selection, ~advice.terminal
+    # Keeping to the usual action can be a lucky choice too, so a gain allows for that everywhere.
+    value, gain = evidence.value(folds, departs), evidence.gain(folds, is_chosen=True)
+    usual = np.where(advice.visits.any(-1), evidence.main.logger[0].argmax(-1), policy[0])
+    values, advantage = evidence.by_state(policy, folds, usual, departs)
+    action_values = np.mean([fold.action_values for fold in folds[0]], 0) * is_live[:, None]
+    return replace(
+        advice,
+        policy=policy[np.minimum(np.arange(horizon), len(policy) - 1)] if horizon else policy[0],
+        horizon=horizon,
+        discount=discount,
+        stage=setting.stage,
+        overall_value=float(value.value),
+        overall_interval=value.interval(level),
+        logged_value=evidence.logged_value,
+        gain_interval=gain.interval(level),
+        probability_of_gain=gain.chance_above_zero(),
+        values=values.value * is_live,
+        interval=values.interval(level) * is_live[:, None],
+        action_values=np.where(np.isfinite(advice.action_values), action_values, -np.inf),
+        usual_actions=usual,
+        advantage=advantage.value,
+        advantage_interval=advantage.interval(level),
+        warnings=advice.warnings + evidence.problems(policy),
+    )

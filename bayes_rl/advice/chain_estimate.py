@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rl.core.labels import END, NO_ACTION, label_text
+from bayes_rl.core.labels import NO_ACTION, label_text
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.posterior.pooled.source import PooledSource
 from bayes_rl.support.output.figures import as_text, axes_for, new_figure, save
@@ -31,7 +31,7 @@ def transition_table(source: PooledSource, data: Transitions, level: float) -> p
     states, actions = (
         np.array([label_text(x) if isinstance(x, tuple) else x for x in labels], object)
         for labels in (
-            [*(data.state_labels or range(data.n_states)), END],
+            data.state_labels or range(data.n_states),
             data.action_labels or range(data.n_actions),
         )
     )

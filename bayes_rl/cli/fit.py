@@ -44,12 +44,15 @@ def fit(
     horizon: Annotated[int | None, options.count("Plan for this many steps.")] = None,
     discount: Annotated[
         float | None,
-        Option(help=f"Plan with this discount.  [default: {_DEFAULT_DISCOUNT}, if no horizon]"),
+        Option(help=f"The discount.  [default: {_DEFAULT_DISCOUNT}; 1 if wide or by horizon]"),
     ] = None,
     out: Annotated[Path | None, Option(help="The folder to write to.  [default: LOG_fit]")] = None,
     state: Annotated[list[str] | None, _columns("state")] = None,
     action: Annotated[list[str] | None, _columns("action")] = None,
     reward: Annotated[list[str] | None, _column("The reward column; in a wide log, each.")] = None,
+    cost: Annotated[
+        list[str] | None, _column("A column to minimise, in place of a reward.")
+    ] = None,
     next_state: Annotated[list[str] | None, _columns("next-state")] = None,
     episode: Annotated[list[str] | None, _columns("episode")] = None,
     terminated: Annotated[str | None, _column("The column that marks an episode's end.")] = None,
@@ -88,7 +91,7 @@ def fit(
             help="Standard deviations taken off each step's value in choosing.  [default: 0.35]"
         ),
     ] = None,
-    level: Annotated[float, Option(help="The probability of each credible interval.")] = 0.9,
+    level: Annotated[float, Option(help="The probability of each interval.")] = 0.9,
     draws: Annotated[
         int, options.count("From each chain; by default fewer without --prior.")
     ] = 1000,
@@ -99,6 +102,9 @@ def fit(
     warmup: options.Warmup = None,
     target_acceptance: options.TargetAcceptance = 0.9,
     max_tree_depth: options.MaxTreeDepth = 10,
+    verbose: Annotated[
+        bool, Option("--verbose", help="Also print how each site was sampled.")
+    ] = False,
 ) -> None:
     """From a log to advice. Writes policy.csv, policy.png and posterior.nc.
 
@@ -116,6 +122,7 @@ def fit(
         state=[None, *state[1:]] if state and layout == "wide" and not state[0] else state,
         action=action,
         reward=reward[0] if reward and len(reward) == 1 else reward,
+        cost=cost[0] if cost and len(cost) == 1 else cost,
         next_state=next_state,
         episode=episode,
         terminated=terminated,
@@ -145,6 +152,6 @@ def fit(
         return
     if model is None:
         print("No --prior was given, so it is priors.pooled, which learns what pairs share.")
-    if horizon is None and discount is None:
+    if horizon is None and discount is None and data.reading.layout != "wide":
         print(f"No --horizon or --discount was given, so the discount is {_DEFAULT_DISCOUNT}.")
-    fit_output.give_advice(question, data, model, sampling, seed, out)
+    fit_output.give_advice(question, data, model, sampling, seed, out, verbose)

@@ -25,15 +25,17 @@ def give_advice(
     sampling: Sampling,
     seed: int,
     out: Path,
+    is_verbose: bool,
 ) -> None:
     advice = answer(question, data, prior, sampling, seed)
     posterior = advice.posterior
-    print(f"\n{advice}\n\n{posterior.summary()}", flush=True)
+    print(f"\n{advice}" + (f"\n\n{posterior.summary()}" if is_verbose else ""), flush=True)
     advice.to_csv(out / "policy.csv")
     advice.plot(out / "policy.png")
     n_draws = posterior.n_chains * posterior.n_draws
     is_small = advice.n_draws == n_draws and n_draws * advice.visits.size <= _MOST_ACTION_VALUES
-    _write_posterior(posterior, out, question.criterion if is_small else Criterion(None, None))
+    criterion = Criterion(advice.horizon, advice.discount) if is_small else Criterion(None, None)
+    _write_posterior(posterior, out, criterion)
     print(f"\nWrote policy.csv, policy.png and posterior.nc in {out}")
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from bayes_rl.core.labels import Labels
+from bayes_rl.core.transitions import Transitions
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.stack import Stack
 from bayes_rl.support.arguments import whole_number
@@ -15,7 +16,7 @@ from bayes_rl.support.runtime import map_on_cores
 
 T = TypeVar("T")
 
-_DRAWS_FOR_DOUBT = 100
+_DRAWS_FOR_DEVIATIONS = 100
 
 
 class Situation(NamedTuple):
@@ -28,6 +29,7 @@ class Situation(NamedTuple):
     logged_starts: np.ndarray | None  # counts [S], if the data show them
     labels: Labels
     offered: Any = True  # [S, A]: in live use, the actions that each state has had on offer
+    log: Transitions | None = None
 
 
 class Beliefs:
@@ -61,7 +63,7 @@ class Beliefs:
         """The prior's start probabilities."""
         raise NotImplementedError
 
-    def doubt(self, next_values: np.ndarray, discount: float) -> np.ndarray:
+    def standard_deviations(self, next_values: np.ndarray, discount: float) -> np.ndarray:
         """The standard deviation `[step, S, A]` of each pair's one-step value."""
 
         def squares(stack: Stack) -> np.ndarray:
@@ -70,14 +72,8 @@ class Beliefs:
             return np.stack([((d - c) ** 2).sum(0) for d, c in zip(drawn, centre, strict=True)])
 
         centre = [self.mean.backup(values[None], discount) for values in next_values]
-        n_draws = self.n_draws(_DRAWS_FOR_DOUBT)
+        n_draws = self.n_draws(_DRAWS_FOR_DEVIATIONS)
         return np.sqrt(sum(self.map(squares, n_draws, afresh=True)) / n_draws)
-
-    def flattery(self, next_values: np.ndarray, discount: float) -> np.ndarray:
-        """How far the prior lifts each pair's one-step value `[step, S, A]` above the mean of its
-        own steps. A prior that the user wrote is taken at its word.
-        """
-        return np.zeros((len(next_values), *self.situation.visits.shape))
 
     @property
     def total(self) -> int:
@@ -117,7 +113,3 @@ def along(stack: Stack, criterion: Criterion, policy: np.ndarray | None) -> tupl
     """For a stack of one MDP: the values of actions `[step, S, A]` and of states `[step, S]`."""
     _, action_values, values = zip(*stack.backward(criterion, policy), strict=True)
     return np.concatenate(action_values[::-1]), np.concatenate(values[::-1])
-
-
-def one_step_later(values: np.ndarray, criterion: Criterion) -> np.ndarray:
-    return values if criterion.horizon is None else np.r_[values[1:], 0 * values[:1]]

@@ -21,7 +21,13 @@ def printout(advice: Any) -> str:
 def title(advice: Any) -> str:
     given = (("horizon", advice.horizon), ("discount", advice.discount))
     parts = [f"{name} {value:.10g}" for name, value in given if value is not None]
-    return f"Recommendation for {' and '.join(parts) or 'average reward'}"
+    whole = "whole episodes" if (advice.horizon, advice.discount) == (None, 1) else ""
+    return f"Recommendation for {whole or ' and '.join(parts) or 'average reward'}"
+
+
+def as_shown(advice: Any, values: Any, ends: np.ndarray) -> tuple[Any, np.ndarray]:
+    """Values and their intervals; or for a log of costs, costs."""
+    return (0.0 - values, 0.0 - ends[..., ::-1]) if advice.is_cost else (values, ends)
 
 
 def most_visited(advice: Any, most: int) -> tuple[np.ndarray, str]:
@@ -48,27 +54,43 @@ def _verdict(advice: Any) -> str:
         span = "" if ends is None else f"{advice.level:.0%} interval {' to '.join(map(show, ends))}"
         return [f"  {name}", show(value), span]
 
-    rows, answer = [row("Advised policy", advice.overall_value, overall)], []
-    if not math.isnan(advice.probability_of_gain):
-        rows.append(row("Logged behaviour", advice.logged_value))
-        rows.append(row("Gain", advice.overall_value - advice.logged_value, gain))
-        answer = [wrapped(_answer(advice))]
+    cost = ", cost" * advice.is_cost
+    rows = [row(f"Advised policy{cost}", *as_shown(advice, advice.overall_value, overall))]
+    if has_log := not math.isnan(advice.probability_of_gain):
+        rows.append(row(f"Logged behaviour{cost}", as_shown(advice, advice.logged_value, gain)[0]))
+        rows.append(row(gain_name(advice), advice.overall_value - advice.logged_value, gain))
     heading = wrapped(f"{title(advice)}, valued from {advice.valued_from}:")
-    return "\n".join([*answer, heading, columns(rows, "<><")])
+    return "\n".join(
+        [*([wrapped(answer(advice))] if has_log else []), heading, columns(rows, "<><")]
+    )
 
 
-def _answer(advice: Any) -> str:
-    chance, gain = advice.probability_of_gain, advice.gain_interval
-    if ((advice.visits > 0).sum(-1) <= 1).all() and not gain.any():
-        return "The log has one action for each state, so it cannot show a better way to act."
+def gain_name(advice: Any) -> str:
+    return "Saving" if advice.is_cost else "Gain"
+
+
+def answer(advice: Any) -> str:
+    chance, (lower, upper) = advice.probability_of_gain, advice.gain_interval
     odds = "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
-    if gain[0] > 0 and chance > 0.5:
-        return f"The advice is better than the logged behaviour (probability {odds})."
-    if gain[1] < 0:
-        return "The advice is worse than the logged behaviour. Keep to what you do now."
-    if gain[1] == 0 or chance < 0.01:
-        return f"The advice is no better than the logged behaviour (probability of a gain {odds})."
-    return f"It is unclear whether the advice beats the logged behaviour (probability {odds})."
+    better = "costs less than" if advice.is_cost else "is better than"
+    if lower > 0:
+        return f"The advice {better} the logged behaviour (probability {odds})."
+    if ((advice.visits > 0).sum(-1) <= 1).all() and not advice.prior_only[
+        advice.visits.any(-1)
+    ].any():
+        found = "With one action for each state, the log can show no better way to act"
+    elif upper < 0:
+        found = "The advice is worse than the logged behaviour"
+    elif chance <= 0.5:
+        found = "As far as the log shows, the advice is no better than the logged behaviour"
+    else:
+        found = (
+            f"It is unclear whether the advice {better} the logged behaviour (probability {odds})"
+        )
+    is_change = upper > 0 and np.any(np.atleast_2d(advice.policy)[0] != advice.usual_actions)
+    return f"{found}, so keep doing what you do." + " The table is a best guess, to try." * bool(
+        is_change
+    )
 
 
 def _untried(advice: Any) -> str:
@@ -93,28 +115,33 @@ def _tables(advice: Any) -> list[str]:
     states, which = most_visited(advice, _STATES_SHOWN)
     if not len(states):
         return []
-    actions = np.atleast_2d(advice.policy)[0, states]
-    show = _figures(advice.interval[states], np.ptp(advice.interval[states], axis=1))
-    rest = [["value", "lower", "upper", "tried", "prior_only"]] + [
-        [
-            *map(show, (advice.values[s], *advice.interval[s])),
-            f"{advice.visits[s, a]:,}",
-            "yes" if advice.prior_only[s] else "no",
-        ]
-        for s, a in zip(states, actions, strict=True)
-    ]
-    room = WIDTH - len(columns(rest, ">>>>>").split("\n")[0]) - 4
-    advised = [shortened(label_text(advice.action_labels[a]), room // 2) for a in actions]
-    room -= max(map(width_of, [*advised, "action"]))
-    named = [shortened(label_text(advice.state_labels[s]), room) for s in states]
-    rows = zip(["state", *named], ["action", *advised], rest, strict=True)
-    later = "" if (advice.horizon or 1) == 1 else " This is the first step; later ones may differ."
-    note = f"{which}. " * bool(which) + (
-        f"lower and upper bound a {advice.level:.0%} interval, from "
-        f"{counted(advice.n_draws, 'draw')}.{later}"
+    actions, (values, ends) = (
+        np.atleast_2d(advice.policy)[0],
+        as_shown(advice, advice.values, advice.interval),
     )
-    table = columns([[state, action, *cells] for state, action, cells in rows], "<<>>>>>")
-    return [f"{table}\n{wrapped(note)}", _chances(advice, states, named)]
+    show = _figures(ends[states], np.ptp(ends[states], axis=1))
+    rest = [["cost" if advice.is_cost else "value", "lower", "upper", "tried"]] + [
+        [*map(show, (values[s], *ends[s])), f"{advice.visits[s, a]:,}"]
+        for s, a in zip(states, actions[states], strict=True)
+    ]
+    room = WIDTH - len(columns(rest, ">>>>").split("\n")[0]) - 6
+    usual = actions if advice.usual_actions is None else advice.usual_actions
+    names = [
+        [
+            heading,
+            *(shortened(label_text(advice.action_labels[a]), room // 3) for a in each[states]),
+        ]
+        for heading, each in (("action", actions), ("usual", usual))
+    ]
+    room -= sum(max(map(width_of, column)) for column in names)
+    names.insert(
+        0, ["state", *(shortened(label_text(advice.state_labels[s]), room) for s in states)]
+    )
+    rows = [[*named, *cells] for *named, cells in zip(*names, rest, strict=True)]
+    note = f"{which}. " * bool(which) + f"lower and upper bound a {advice.level:.0%} interval."
+    if (np.atleast_2d(advice.policy) != actions).any():
+        note += " This is the first step; later ones differ."
+    return [f"{columns(rows, '<<<>>>>')}\n{wrapped(note)}", _chances(advice, states, names[0][1:])]
 
 
 def _chances(advice: Any, states: np.ndarray, named: list[str]) -> str:
@@ -127,4 +154,7 @@ def _chances(advice: Any, states: np.ndarray, named: list[str]) -> str:
         advised = np.atleast_2d(advice.policy)[0, states, None]
         headings, chances = ["p_optimal(advised)"], np.take_along_axis(chances, advised, 1)
     rows = [[name, *(f"{c:.2f}" for c in row)] for name, row in zip(named, chances, strict=True)]
-    return columns([["state", *headings], *rows], "<" + ">" * len(headings))
+    table = columns([["state", *headings], *rows], "<" + ">" * len(headings))
+    return (
+        f"{table}\np_optimal takes the prior at its word, and need not favour the advised action."
+    )

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_rl.core.labels import label_text
 from bayes_rl.decisions.picture import plot_advice
-from bayes_rl.decisions.printout import printout
+from bayes_rl.decisions.printout import as_shown, printout
 from bayes_rl.support.output.spreadsheet import write_csv
 
 if TYPE_CHECKING:  # pandas is slow to import, and a run that makes no table has no need of it
@@ -17,25 +17,33 @@ if TYPE_CHECKING:  # pandas is slow to import, and a run that makes no table has
 
 @dataclass(frozen=True, repr=False)
 class Recommendation:
-    """The outcome of `advise` or `Posterior.recommend`. With a horizon, all but `policy` is for
-    the first step.
+    """The outcome of `advise` or `Posterior.recommend`.
+
+    From `advise`, values are doubly robust estimates with confidence intervals. From `recommend`,
+    they are posterior means with credible intervals. With a horizon, all but `policy` is for the
+    first step. Values are rewards, so a cost is negative; the table and the plot show costs.
 
     Attributes:
         policy: the advised actions: `[H, S]`, or `[S]`.
         overall_value, overall_interval: what it is worth from the log's start states.
-        logged_value: the same for the log's own behaviour: each action as often as it was taken
-            in that state.
-        gain_interval, probability_of_gain: for the difference, and the chance that it is positive.
+        credible_interval: the posterior's own interval for that, which takes the prior at its word.
+        logged_value: what the log's own behaviour is worth.
+        gain_interval, probability_of_gain: for the difference, and the confidence or the posterior
+            probability that it is positive.
         valued_from: in words, the start states that were used.
-        posterior: what all this rests on. It is left out of a pickle.
-        action_values: `[S, A]`, the posterior mean of taking an action and then following `policy`.
-        probability_optimal: `[S, A]`. Tied actions share it.
-        values: `[S]`, the posterior mean of what `policy` is worth.
-        interval: `[S, 2]`, a central credible interval for that, of probability `level`.
+        posterior: the prior, fitted to the log. It is left out of a pickle.
+        values, interval: `[S]` and `[S, 2]`, what `policy` is worth from each state.
+        action_values: `[S, A]`, the worth of taking an action and then following `policy`.
+        usual_actions: `[S]`, the action that the logger took most often.
+        advantage, advantage_interval: `[S]` and `[S, 2]`, of the advised action over that one.
+        probability_optimal: `[S, A]`, under the posterior. Tied actions share it.
         visits: `[S, A]`, in the data.
         terminal: `[S]`, the states in which there is nothing to choose.
+        stage: `[S]`, from 0, if episodes go through stages; or else None.
         horizon, discount: what the policy is best for. With neither, average reward.
-        n_draws: how many draws all this rests on.
+        level: of the intervals.
+        n_draws: how many of the posterior's draws were used.
+        is_cost: whether the log was read with `cost=`.
         warnings: the posterior's, and what else weakens the advice.
     """
 
@@ -60,6 +68,12 @@ class Recommendation:
     probability_of_gain: float
     valued_from: str
     posterior: Any
+    credible_interval: Any = None
+    usual_actions: Any = None
+    advantage: Any = None
+    advantage_interval: Any = None
+    stage: np.ndarray | None = None
+    is_cost: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"posterior": None}
@@ -90,18 +104,22 @@ class Recommendation:
         """A row for each state. `tried` counts the visits with the advised action."""
         import pandas as pd
 
+        values, ends = as_shown(self, self.values, self.interval)
         columns = {
             "action": self._named(self._chosen[1]),
-            "value": self.values,
-            "lower": self.interval[:, 0],
-            "upper": self.interval[:, 1],
+            "cost" if self.is_cost else "value": values,
+            "lower": ends[:, 0],
+            "upper": ends[:, 1],
             "visits": self.visits.sum(-1),
             "tried": self.visits[self._chosen],
             "prior_only": self.prior_only,
         }
         chances = np.where(self.terminal[:, None], np.nan, self.probability_optimal)
         names = [f"p_optimal({label_text(label)})" for label in self.action_labels]
-        return pd.DataFrame(columns | dict(zip(names, chances.T, strict=True)), self._index)
+        columns |= dict(zip(names, chances.T, strict=True))
+        if self.stage is not None and self.stage.any():
+            columns["stage"] = np.where(self.terminal, "", (self.stage + 1).astype(object))
+        return pd.DataFrame(columns, self._index)
 
     def to_csv(self, path: str | Path) -> None:
         """Write `table`; with a horizon, followed by the action for each later step."""
@@ -114,8 +132,8 @@ class Recommendation:
         write_csv(pd.concat([self.table, pd.DataFrame(later, self._index)], axis=1), path)
 
     def plot(self, path: str | Path | None = None) -> Any:
-        """Values with their intervals, and each action's probability of being optimal, for the
-        40 most visited states. Returns the figure.
+        """The gain over the logged behaviour, and for the 40 most visited states, the advantage of
+        the advised action over the usual one. Returns the figure.
         """
         return plot_advice(self, path)
 

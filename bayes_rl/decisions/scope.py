@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_rl.core.mdp_fields import optional
+from bayes_rl.core.starts import places_in
 from bayes_rl.decisions.beliefs import Beliefs, Situation, along
+from bayes_rl.estimation.behaviour import logged_counts, logged_policy
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.stack import Terms
 
@@ -13,14 +15,7 @@ from bayes_rl.planning.stack import Terms
 class Scope(NamedTuple):
     allowed: np.ndarray  # [S, A]
     unknown: np.ndarray  # [S]: not terminal, and with no action allowed
-    # What an unknown state is taken to be worth, by step: with no luck, and if it is like the rest.
-    floor: np.ndarray
-    typical: np.ndarray
-
-    def terms(self, worth: np.ndarray, among: Any = True) -> Terms:
-        """With the unknown states, of those `among`, ending the episode and paying `worth`."""
-        stops = self.unknown & among
-        return Terms(True, stops, worth[:, None, None] * stops[:, None])
+    terms: Terms  # under which those are worth the least that the logged behaviour is anywhere
 
 
 def checked_allowed(allowed: Any, shape: tuple[int, int]) -> str | np.ndarray:
@@ -29,26 +24,25 @@ def checked_allowed(allowed: Any, shape: tuple[int, int]) -> str | np.ndarray:
     )
 
 
-def scope_of(beliefs: Beliefs, criterion: Criterion, allowed: str | np.ndarray) -> Scope:
+def scope_of(
+    beliefs: Beliefs, criterion: Criterion, allowed: str | np.ndarray, margin: Any = 0.0
+) -> Scope:
     known = beliefs.situation
     if isinstance(allowed, str):
         allowed = (known.visits > 0) | (allowed == "all")
     allowed = allowed & known.allowed & known.offered
     unknown = ~allowed.any(-1) & ~known.terminal
-    nothing = np.zeros(criterion.horizon or 1)
     if not unknown.any() or not known.visits.any():
-        return Scope(allowed, unknown, nothing, nothing)
-    departures = known.visits.sum(-1)
-    stack = beliefs.mean.on(Terms(stops=departures == 0))
-    values = along(stack, criterion, logged_policy(known, criterion))[1]
-    # An unknown state may be an end that nobody marked, which is worth 0.
-    floor = values[:, departures > 0].min(-1, initial=0.0)
-    return Scope(allowed, unknown, floor, values @ departures / departures.sum())
+        return Scope(allowed, unknown, Terms(stops=unknown))
+    values = along(beliefs.mean, criterion, behaviour_in(known, criterion))[1]
+    floor = values[:, known.visits.any(-1)].min(-1, keepdims=True) - margin
+    return Scope(allowed, unknown, Terms(True, unknown, (floor * unknown)[..., None]))
 
 
-def logged_policy(known: Situation, criterion: Criterion) -> np.ndarray:
-    """Each action as often as the log took it in that state; where it took none, all alike."""
-    fallback = known.allowed | ~known.allowed.any(-1, keepdims=True)
-    counts = np.where(known.visits.any(-1, keepdims=True), known.visits, fallback)
-    rule = counts / counts.sum(-1, keepdims=True)
-    return np.broadcast_to(rule, (criterion.horizon or 1, *rule.shape))
+def behaviour_in(known: Situation, criterion: Criterion) -> np.ndarray:
+    """The logged actions' chances `[step, S, A]`. With a horizon they may depend on the step."""
+    counts = known.visits[None]
+    if known.log is not None and criterion.horizon and len(known.log):
+        counts = logged_counts(known.log, places_in(known.log), criterion, known.visits.shape)
+    rules = logged_policy(counts + known.allowed * ~known.visits.any(-1, keepdims=True))
+    return rules[np.minimum(np.arange(criterion.horizon or 1), len(rules) - 1)]

@@ -17,7 +17,10 @@ _LEAST_CHANCE = 1e-12  # of ending. Below this, it cannot be told from the round
 def discounted_sum(
     chain: Moves, discount: float, each_step: np.ndarray, *, forward: bool = False
 ) -> np.ndarray:
-    """The values of rewards `each_step` `[mdp, state]`; or `forward`, the visits from a start."""
+    """The values of rewards `each_step` `[mdp, state]`; or `forward`, the visits from a start.
+
+    One chain may be given several rows of rewards.
+    """
 
     def left_side(x: np.ndarray) -> np.ndarray:
         moved = chain.arrivals(x) if forward else chain.expected_next(x)[..., 0]
@@ -30,14 +33,15 @@ def discounted_sum(
         n_states > _DENSE_STATES or (n_states > _DIRECT_STATES and not chain.mix.nnz)
     ):
         # Shared rows become unknowns of their own, since multiplying them out fills the matrix.
-        own, relayed = (sparse.eye_array(size) for size in (each_step.size, chain.shared.shape[0]))
+        own, relayed = (sparse.eye_array(size) for size in chain.mix.shape)
         blocks = [[own - discount * chain.own, -discount * chain.mix], [-chain.shared, relayed]]
         factors = linalg.splu(sparse.block_array(blocks, format="csc"))
-        target = np.r_[each_step.ravel(), np.zeros(chain.shared.shape[0])]
-        solution = factors.solve(target, "T" if forward else "N")
-        return solution[: each_step.size].reshape(each_step.shape)
+        target = np.pad(each_step.reshape(-1, own.shape[0]), ((0, 0), (0, relayed.shape[0])))
+        solution = factors.solve(target.T, "T" if forward else "N")
+        return solution[: own.shape[0]].T.reshape(each_step.shape)
     matrix = np.eye(n_states) - discount * chain.to_dense()[:, :, 0]
-    return np.linalg.solve(matrix.mT if forward else matrix, each_step[..., None])[..., 0]
+    targets = each_step.reshape(len(matrix), -1, n_states).mT
+    return np.linalg.solve(matrix.mT if forward else matrix, targets).mT.reshape(each_step.shape)
 
 
 def total_sum(chain: Moves, each_step: np.ndarray) -> np.ndarray:

@@ -3,7 +3,8 @@
 Values are `[mdp, state]`. Probability missing from a row ends the episode.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
@@ -28,10 +29,6 @@ class DenseMoves:
     def under(self, weights: np.ndarray) -> "DenseMoves":
         """The chain of a policy `[mdp, state, action]`, as moves with one action."""
         return DenseMoves(weights[:, :, None] @ self.probabilities)
-
-    def into_first(self, n_states: int) -> "DenseMoves":
-        """With moves to any later state ending the episode."""
-        return DenseMoves(np.ascontiguousarray(self.probabilities[..., :n_states]))
 
     def to_dense(self) -> np.ndarray:
         return self.probabilities
@@ -59,25 +56,10 @@ class SparseMoves:
         nothing = sparse.csr_array((own.shape[0], 0)), sparse.csr_array((0, own.shape[1]))
         return cls((n_mdps, n_states, n_actions), own, *nothing)
 
-    @classmethod
-    def side_by_side(cls, each: list["SparseMoves"]) -> "SparseMoves":
-        """From single MDPs."""
-
-        def joined(blocks: list[sparse.csr_array]) -> sparse.csr_array:
-            width, lengths = blocks[0].shape[1], [np.diff(block.indptr) for block in blocks]
-            columns = [block.indices + i * width for i, block in enumerate(blocks)]
-            starts = np.r_[0, np.concatenate(lengths).cumsum()].astype(np.int32)
-            entries = np.concatenate([b.data for b in blocks]), np.concatenate(columns), starts
-            return sparse.csr_array(entries, shape=(len(starts) - 1, len(blocks) * width))
-
-        if len(each) == 1:
-            return each[0]
-        parts = ([getattr(moves, name) for moves in each] for name in ("own", "mix", "shared"))
-        return cls((len(each), *each[0].shape[1:]), *map(joined, parts))
-
     def expected_next(self, values: np.ndarray) -> np.ndarray:
-        flat = values.ravel()
-        return (self.own @ flat + self.mix @ (self.shared @ flat)).reshape(self.shape)
+        """One MDP may be given several rows of values."""
+        flat = values.T if self.shape[0] < len(values) else values.ravel()
+        return (self.own @ flat + self.mix @ (self.shared @ flat)).T.reshape(-1, *self.shape[1:])
 
     def arrivals(self, mass: np.ndarray) -> np.ndarray:
         flat = mass.ravel()
@@ -90,13 +72,6 @@ class SparseMoves:
         policy = sparse.csr_array(entries, shape=(len(starts) - 1, weights.size))
         return SparseMoves((*self.shape[:2], 1), policy @ self.own, policy @ self.mix, self.shared)
 
-    def into_first(self, n_states: int) -> "SparseMoves":
-        width = self.own.shape[1] // self.shape[0]
-        if width == n_states:
-            return self
-        kept = np.flatnonzero(np.arange(self.own.shape[1]) % width < n_states)
-        return replace(self, own=self.own[:, kept], shared=self.shared[:, kept])
-
     def to_dense(self) -> np.ndarray:
         entries = sparse.coo_array(self.own + self.mix @ self.shared)
         width = entries.shape[1] // self.shape[0]
@@ -105,6 +80,24 @@ class SparseMoves:
 
 
 Moves = DenseMoves | SparseMoves
+
+
+def side_by_side(each: list[Any]) -> Moves:
+    """From single MDPs, all dense or all sparse."""
+
+    def joined(blocks: list[sparse.csr_array]) -> sparse.csr_array:
+        width, lengths = blocks[0].shape[1], [np.diff(block.indptr) for block in blocks]
+        columns = [block.indices + i * width for i, block in enumerate(blocks)]
+        starts = np.r_[0, np.concatenate(lengths).cumsum()].astype(np.int32)
+        entries = np.concatenate([b.data for b in blocks]), np.concatenate(columns), starts
+        return sparse.csr_array(entries, shape=(len(starts) - 1, len(blocks) * width))
+
+    if len(each) == 1:
+        return each[0]
+    if isinstance(each[0], DenseMoves):
+        return DenseMoves(np.concatenate([moves.probabilities for moves in each]))
+    parts = ([getattr(moves, name) for moves in each] for name in ("own", "mix", "shared"))
+    return SparseMoves((len(each), each[0].shape[1], each[0].shape[2]), *map(joined, parts))
 
 
 def on_diagonal(

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_rl.core.mdp_fields import as_distributions, optional
 from bayes_rl.decisions import policies
-from bayes_rl.decisions.choice import choose
+from bayes_rl.decisions.choice import best_over_draws
 from bayes_rl.decisions.recommendation import Recommendation
 from bayes_rl.decisions.report import Request, report
 from bayes_rl.decisions.scope import scope_of
@@ -97,9 +97,9 @@ class Posterior:
             criterion, scope_of(source, criterion, "all"), level, source.n_draws(draws)
         )
         policies.warn_of_endless_criterion(source, criterion)
-        choice = choose(source, criterion, request.scope, caution=0.0)
+        actions = best_over_draws(source, criterion, request.scope)
         with self._naming_states():
-            return report(source, request, choice, None, self)
+            return report(source, request, actions, self)
 
     @in_float64
     def evaluate(

@@ -127,6 +127,7 @@ def _situation(draws: Draws) -> Situation:
         can_end=bool(terminal.any() or has_ended or data.visits.sum() > data.counts.sum()),
         logged_starts=starts if starts is not None and starts.any() else None,
         labels=draws.labels,
+        log=draws.data,
     )
 
 

@@ -4,17 +4,12 @@ import runpy
 import numpy as np
 import pandas as pd
 import pytest
-from exact import ROOT, SIGMAS, bandit_log
+from exact import ROOT, bandit_log
 from scipy import stats
 
 import bayes_rl as brl
 
-pytestmark = pytest.mark.filterwarnings("ignore:The (value rests|advised policy|prior overrates)")
-
-
-@pytest.fixture(autouse=True)
-def short_chains(monkeypatch):
-    monkeypatch.setattr("bayes_rl.posterior.pooled.fitting.usual_size", lambda seen: (8, 50))
+pytestmark = pytest.mark.filterwarnings("ignore:The value rests")
 
 
 def log(*rows, **keywords):
@@ -54,11 +49,15 @@ def test_only_tried_actions_are_advised_unless_told_otherwise():
 
 @pytest.mark.filterwarnings("ignore::bayes_rl.LogWarning")
 @pytest.mark.parametrize("pay", [1, -1])
-def test_a_state_with_no_tried_action_brings_no_good_luck(pay):
+def test_a_state_with_no_tried_action_is_avoided_and_is_not_worth_zero(pay):
     data = log((50, "home", "stay", pay, "home", 0), (5, "home", "leave", pay + 0.5, "fog", 0))
-    advice = brl.advise(data, discount=0.9)
-    assert advice.table.loc["fog", "value"] <= min(0, advice.table.loc["home", "value"]) + 0.5
-    assert pay < 0 or advised(advice)["home"] == "stay"
+    with pytest.warns(UserWarning, match='terminal_states="never_left"'):
+        advice = brl.advise(data, discount=0.9)
+    assert (
+        advice.values[0] == pytest.approx(advice.values[1], abs=0.5) and advice.values[0] * pay > 5
+    )
+    # With costs, leaving is better whether or not it ends the episode.
+    assert advised(advice)["home"] == ("stay" if pay > 0 else "leave")
     assert "No action was ever tried in 1 state" in repr(advice) and advice.prior_only[0]
 
 
@@ -80,17 +79,6 @@ def test_advice_to_carry_on_claims_no_gain():
     assert advice.probability_of_gain == 0 and "no better" in repr(advice)
 
 
-@pytest.mark.long
-def test_the_best_of_many_equal_arms_is_not_taken_for_a_gain():
-    n_logs, claims, misses = 12, 0, 0
-    for seed in range(n_logs):
-        arms = np.random.default_rng(seed).normal(size=(12, 4))
-        advice = brl.advise(bandit_log(*arms), horizon=1)
-        claims += advice.gain_interval[0] > 0
-        misses += advice.overall_interval[0] > 0
-    assert max(claims, misses) <= stats.binom(n_logs, 0.05).isf(1e-3)
-
-
 def test_caution_prefers_the_better_known_of_two_close_actions():
     data = bandit_log(np.tile([-1.0, 1], 100), [-0.9, 1.1])
     prior = brl.priors.combine(np.ones((1, 2, 1)), brl.priors.normal_rewards(1, 2, mean=0))
@@ -100,16 +88,7 @@ def test_caution_prefers_the_better_known_of_two_close_actions():
     assert advice.policy[0, 0] == 1 and "Warning: The value rests" in repr(advice)
 
 
-def test_advice_does_not_depend_on_the_rewards_units():
-    data = brl.read_transitions(ROOT / "examples" / "machines.csv")[:300]
-    plain = brl.advise(data, horizon=3)
-    data.reward = 1e6 * data.reward
-    scaled = brl.advise(data, horizon=3)
-    error = np.ptp(plain.overall_interval) / 3.3 * (2 / plain.n_draws) ** 0.5
-    assert scaled.policy.tolist() == plain.policy.tolist()
-    assert scaled.overall_value / 1e6 == pytest.approx(plain.overall_value, abs=SIGMAS * error)
-
-
+@pytest.mark.filterwarnings("ignore:The log enters")
 def test_a_large_recommendation_fits_a_terminal_and_says_what_it_leaves_out():
     state, action, reached = np.random.default_rng(0).integers([60, 9, 70], size=(400, 3)).T
     names = [f"状態 {i} " + "very long " * 9 for i in range(70)]
@@ -131,6 +110,8 @@ def test_a_large_recommendation_fits_a_terminal_and_says_what_it_leaves_out():
         ({"caution": -1}, "caution"),
         ({"level": 90}, "level"),
         ({"discount": 1.5}, "discount"),
+        ({"discount": 1}, "No episode of this log ends"),
+        ({"horizon": 10**12}, "at most 20,000 steps"),
         ({"seed": -1}, "seed"),
         ({"data": bandit_log([1.0])[:0]}, "no steps"),
         ({"data": brl.Transitions([0], [0], None, [0])}, "no rewards"),
@@ -138,7 +119,7 @@ def test_a_large_recommendation_fits_a_terminal_and_says_what_it_leaves_out():
     ],
 )
 def test_bad_input_is_named(keywords, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises((ValueError, TypeError, brl.TooLargeError), match=message):
         brl.advise(**{"data": bandit_log([1.0], [2.0])} | keywords)
 
 
@@ -178,6 +159,7 @@ def test_the_estimates_the_intervals_and_the_probability_agree(seed):
     assert advice.overall_interval[0] <= advice.overall_value <= advice.overall_interval[1]
     assert lower <= advice.overall_value - advice.logged_value <= upper
     assert chance >= 0.945 if lower > 0 else chance <= 0.955
+    assert ("keep doing what you do" in " ".join(repr(advice).split())) == (lower <= 0)
 
 
 def test_it_says_when_to_keep_to_the_logged_behaviour():
@@ -188,16 +170,7 @@ def test_it_says_when_to_keep_to_the_logged_behaviour():
             for noise in (-1, 1)
         ]
     )
-    assert "Keep to what you do now" in repr(
+    assert "is worse than the logged behaviour, so keep doing what you do" in repr(
         brl.advise(data, allowed=np.tile([True, False], (2, 1)))
     )
     assert "one action for each state" in repr(brl.advise(data[data.action == 0]))
-
-
-@pytest.mark.parametrize(("tries", "is_presumed_lucky"), [(8, True), (200, False)])
-def test_a_handful_of_thin_pairs_cannot_vouch_for_themselves(tries, is_presumed_lucky):
-    """Held-out steps agree with the rest here, as they would if the best arm had been lucky."""
-    noise = np.tile([-1.0, 1.0], tries // 2)
-    advice = brl.advise(bandit_log(noise, noise + 0.5, noise + 4), horizon=1)
-    in_errors = (advice.overall_value - advice.overall_interval[0]) * np.sqrt(tries)
-    assert (in_errors > 3) == is_presumed_lucky

@@ -105,6 +105,7 @@ def test_the_command_keeps_labels_everywhere_and_writes_no_formula(tmp_path, cap
     ]
     pd.DataFrame(rows, columns=["Where", "a", "r", "Then"]).to_csv(tmp_path / "log.csv")
     flags = ["--state", "where", "--next-state", "then", "--horizon", "2", "--out", str(tmp_path)]
+    flags.append("--verbose")
     assert main(["fit", str(tmp_path / "log.csv"), *flags]) == 0
     output = capsys.readouterr().out
     assert "No --prior was given" in output and "=SUM(A1)" in output and "conjugate" in output

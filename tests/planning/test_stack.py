@@ -7,7 +7,7 @@ import scipy.sparse as sparse
 import bayes_rl as brl
 from bayes_rl.planning import chain_sums
 from bayes_rl.planning.criterion import Criterion
-from bayes_rl.planning.moves import DenseMoves, SparseMoves
+from bayes_rl.planning.moves import DenseMoves, SparseMoves, side_by_side
 from bayes_rl.planning.stack import Stack
 
 # Random rewards in terminal states show that none is paid.
@@ -33,7 +33,7 @@ def test_each_way_of_solving_agrees_with_solve(by, route, monkeypatch):
         monkeypatch.setattr(chain_sums, "_DENSE_STATES", 0)
     rng, criterion, n_states = np.random.default_rng(0), Criterion(*by), 9
     each, rows = zip(*(leaning_on_shared_rows(rng, n_states) for _ in range(3)), strict=True)
-    moves = DenseMoves(np.array(rows)) if route == "dense" else SparseMoves.side_by_side(each)
+    moves = DenseMoves(np.array(rows)) if route == "dense" else side_by_side(each)
     rewards, allowed = rng.normal(size=(3, n_states, 2)), np.ones((n_states, 2), bool)
     allowed[1, 0], terminal = False, (np.arange(n_states) == 2) & any(by)
     stack = Stack(moves, rewards, allowed, terminal)

@@ -11,10 +11,12 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 import bayes_rl as brl
+from bayes_rl.core.canonical import canonical_ranks
+from bayes_rl.planning.moves import DenseMoves
 from bayes_rl.posterior.pooled import row_draws
 from bayes_rl.posterior.pooled.row_chains import n_tables_for
 from bayes_rl.posterior.pooled.row_draws import SparseRows, entry_draws, exact_rows
-from bayes_rl.posterior.pooled.sampling import run_chains, seen_in
+from bayes_rl.posterior.pooled.sampling import run_chains
 from bayes_rl.priors.reward_pattern import reward_pattern
 
 DATA = brl.Transitions(
@@ -146,7 +148,7 @@ def test_a_small_site_of_a_large_problem_needs_no_dense_rows(monkeypatch):
 def test_no_chain_is_trapped_where_the_states_rows_explain_staying_put():
     data = log_of(np.broadcast_to(20 + 300 * np.eye(3, dtype=int)[:, None], (3, 3, 3)), None)
     prior = brl.priors.pooled(data)
-    shares = run_chains(prior, seen_in(prior, data), (32, 200), [0])["row_shares"]
+    shares = run_chains(prior, data, canonical_ranks(data), (32, 200), [0])["row_shares"]
     # Five parts in six of each row stay put, which costs the prior least as a share of its own.
     assert (shares[..., 3].max(1) > 0.7).all()
 
@@ -164,3 +166,52 @@ def test_an_r_hat_that_is_printed_is_checked():
     assert failed
     for warning in (posterior.warnings[-1], unwarned.summary().partition("Warning: ")[2]):
         assert all(f"'{name}'" in warning for name in failed)
+
+
+def sometimes_ending():
+    rng = np.random.default_rng(0)
+    state, action, reached = rng.integers([3, 2, 3], size=(30, 3)).T
+    ends = (reached > 0) & (rng.random(30) < 0.4)
+    return brl.Transitions(state, action, rng.normal(action + 2 * ends), reached, ends)
+
+
+def in_two_stages():
+    rng = np.random.default_rng(0)
+    first, second = rng.integers(2, size=(2, 12)) + np.array([[0], [2]])
+    state, reached = np.c_[first, second].ravel(), np.c_[second, 0 * second + 4].ravel()
+    reward, action = rng.normal(5 + state) * (reached == 4), rng.integers(2, size=24)
+    return brl.Transitions(state, action, reward, reached, reached == 4, step=[0, 1] * 12)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::bayes_rl.SamplerWarning")
+@pytest.mark.parametrize("log", [sometimes_ending, in_two_stages])
+def test_its_own_chains_only_accelerate_the_model(log):
+    data = log()
+    prior, policy = brl.priors.pooled(data, by_stage=True), np.ones(data.n_states, int)
+    fast, general = (brl.fit(p, data, draws=500) for p in (prior, lambda: prior()))
+    for power in (1, 2):
+        moments = []
+        for posterior in (fast, general):
+            values = bounded(posterior.evaluate(policy, discount=0.7)[:, :3] / 5) ** power
+            size = np.minimum(effective_sample_size(values.reshape(4, 500, -1)), 2000)
+            moments.append((values.mean(0), values.var(0) / size))
+        (ours, theirs), variances = zip(*moments, strict=True)
+        np.testing.assert_array_less(np.abs(ours - theirs), SIGMAS * sum(variances) ** 0.5)
+    assert fast.to_arviz(log_likelihood=True)["log_likelihood"]["outcome"].shape == (
+        4,
+        500,
+        len(data),
+    )
+
+
+def test_sparse_rows_end_episodes_as_dense_ones_do():
+    source = brl.fit(brl.priors.pooled(data := sometimes_ending()), data, draws=5, chains=1)._source
+    ended = np.zeros((3, 2, 3))
+    np.add.at(ended, (data.state, data.action, data.next_state), data.terminated)
+    going_on = np.where([False, True, True], 1 - (ended + 0.5) / (data.counts() + 1), 1)
+    rows = source._averages[0].to_dense()
+    assert source.mean.moves.to_dense() == pytest.approx(rows * going_on)
+    assert source._endings.going_on(DenseMoves(rows), None).to_dense() == pytest.approx(
+        rows * going_on
+    )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_rl.core.canonical import Ranks, canonical_ranks
 from bayes_rl.core.summarise import summarise, termination_in
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.model.analysis import analyse
@@ -39,6 +40,7 @@ def suits(prior: Any, data: Transitions, method: str, settings: SamplerSettings 
         and (data.n_states, data.n_actions) == (prior.n_states, prior.n_actions)
         and (data.reward is not None or prior.pattern is None)
         and not prior.terminal[data.state].any()
+        and prior.structure.reach[prior.structure.of_state[data.state], data.next_state].all()
     )
 
 
@@ -47,21 +49,23 @@ def pooled_source(
     data: Transitions,
     size: tuple[int | None, int | None],
     seed: int,
+    ranks: Ranks | None = None,
     near: Kept | None = None,
 ) -> tuple[PooledSource, list[str]]:
     """Draws, and what is wrong with them. `size` is the chains and the draws, or None as usual."""
     seen, stream = seen_in(prior, data), [whole_number("seed", seed, least=0)]
+    ranks = ranks or canonical_ranks(data)
     n_chains, n_draws = (
         usual if given is None else whole_number(name, given)
         for name, given, usual in zip(("chains", "draws"), size, usual_size(seen), strict=True)
     )
-    kept = run_chains(prior, seen, (n_chains, n_draws), [*stream, 0], near)
+    kept = run_chains(prior, data, ranks, (n_chains, n_draws), [*stream, 0], near)
     traced = functools.partial(_as_draws, prior, data, seed)
     source = PooledSource(prior, data, seen, kept, stream, traced)
     # Whoever asks for a number of draws means to read the sites.
     thinning = 1 if near or size[1] is None else affordable_thinning(seen, n_draws)
     if thinning > 1 and source.site_problems():
-        kept = run_chains(prior, seen, (n_chains, n_draws), [*stream, 0], thinning=thinning)
+        kept = run_chains(prior, data, ranks, (n_chains, n_draws), [*stream, 0], thinning=thinning)
         source = PooledSource(prior, data, seen, kept, stream, traced)
     return source, _problems(seen, kept)
 
@@ -96,10 +100,15 @@ def _problems(seen: Seen, kept: dict[str, np.ndarray]) -> list[str]:
 def _as_draws(prior: Pooled, data: Transitions, seed: int, source: Source) -> Draws:
     model, samples = analyse(prior), Samples(source)
     statistics = summarise(model.layout(termination_in(data), None), data)
-    free = {name: samples[name] for name in model.methods}
-    for name in ("overall_row", "state_rows", "action_rows", "transitions"):
-        rows = np.maximum(free[name], 1e-200)
-        free[name] = rows / rows.sum(-1, keepdims=True)
+    free = {name: samples[name] for name in model.methods if name in samples}
+    for stage, (suffix, states, reached) in enumerate(prior.blocks()):
+        for name in ("overall_row", "state_rows", "action_rows", "transitions"):
+            if name + suffix in model.methods:
+                rows = samples[name]
+                if prior.stages is not None:
+                    rows = rows[:, :, states if source.axes(name).get("state") else stage]
+                rows = np.maximum(rows[..., reached], 1e-200)
+                free[name + suffix] = rows / rows.sum(-1, keepdims=True)
     keys = np.random.default_rng(seed).integers(2**32, size=(*source.size, 2), dtype=np.uint32)
     sampler = Sampler(model, SamplerSettings())
     return Draws(sampler, statistics, free, keys, None, source.situation.labels, data)

@@ -21,10 +21,8 @@ class Paid(NamedTuple):
     degrees: int
 
 
-def paid_of(
-    pattern: RewardPattern, pair: np.ndarray, outcome: np.ndarray, reward: np.ndarray
-) -> Paid:
-    relative, rest = pattern.relative_variance.ravel(), reward - pattern.arrival[outcome]
+def paid_of(pattern: RewardPattern, pair: np.ndarray, rest: np.ndarray) -> Paid:
+    relative = pattern.relative_variance.ravel()
     count = np.bincount(pair, minlength=len(relative))
     mean = pattern.mean + np.bincount(pair, rest - pattern.mean, len(relative)) / np.maximum(
         count, 1

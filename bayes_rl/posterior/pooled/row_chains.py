@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from bayes_rl.posterior.pooled.walk import Density, Kept, Walk, totals
-from bayes_rl.priors.pooling import STRENGTH_SPREAD, Pooled
+from bayes_rl.priors.pooling import STRENGTH_SPREAD, Pooled, Stages
 
 TINY = 1e-300
 _SEATED_ONE_BY_ONE = 8
@@ -21,25 +21,50 @@ class Cells(NamedTuple):
 
     row: np.ndarray
     outcome: np.ndarray
-    n_rows: int
+    stage: np.ndarray  # of each row
+    column: np.ndarray  # each cell's place in the stages' overall rows, laid end to end
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.stage)
 
 
 class Moves(NamedTuple):
     cells: Cells  # whose rows are pairs
     times: np.ndarray
-    n_outcomes: int
-    parents: list[tuple[Cells, np.ndarray]]  # by state and by action: cells, and each move's
+    of_step: np.ndarray
+    reach: np.ndarray  # bool [stage, S]
+    parents: list[tuple[Cells, np.ndarray]]  # by state, and by stage and action; and each move's
+
+    @property
+    def n_outcomes(self) -> int:
+        return self.reach.shape[1]
+
+    @property
+    def n_actions(self) -> int:
+        return self.cells.n_rows // self.n_outcomes
+
+    def parent_rows(self, pair: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        state, action = np.divmod(pair, self.n_actions)
+        return state, self.cells.stage[pair] * self.n_actions + action
 
 
-def moves_of(pair: np.ndarray, outcome: np.ndarray, n_states: int, n_actions: int) -> Moves:
-    n_outcomes = max(n_states, outcome.max(initial=0) + 1)
-    flat, count = np.unique(pair * n_outcomes + outcome, return_counts=True)
-    pair, outcome = np.divmod(flat, n_outcomes)
-    parents = []
-    for row, n_rows in zip(np.divmod(pair, n_actions), (n_states, n_actions), strict=True):
-        flat, of_move = np.unique(row * n_outcomes + outcome, return_inverse=True)
-        parents.append((Cells(*np.divmod(flat, n_outcomes), n_rows), of_move))
-    return Moves(Cells(pair, outcome, n_states * n_actions), count, n_outcomes, parents)
+def moves_of(pair: np.ndarray, outcome: np.ndarray, stages: Stages, n_actions: int) -> Moves:
+    stage, reach, _ = stages
+
+    def distinct(
+        row: np.ndarray, outcome: np.ndarray, by_row: np.ndarray
+    ) -> tuple[Cells, np.ndarray]:
+        flat, of_each = np.unique(row * len(stage) + outcome, return_inverse=True)
+        row, outcome = np.divmod(flat, len(stage))
+        return Cells(row, outcome, by_row, by_row[row] * len(stage) + outcome), of_each
+
+    cells, of_step = distinct(pair, outcome, stage.repeat(n_actions))
+    moves = Moves(cells, np.bincount(of_step), of_step, reach, [])
+    by_row = stage, np.arange(len(reach)).repeat(n_actions)
+    for row, stages_by_row in zip(moves.parent_rows(cells.row), by_row, strict=True):
+        moves.parents.append(distinct(row, cells.outcome, stages_by_row))
+    return moves
 
 
 class RowChains:
@@ -54,7 +79,8 @@ class RowChains:
             )
             for name, centre in prior.log_medians.items()
         }
-        self._shares = rng.dirichlet(np.ones(4), n_chains)
+        self._usual_shares = np.array([1.0, 1, 1, prior.stages is None])
+        self._shares = dirichlet(rng, np.tile(self._usual_shares, (n_chains, 1)))
         self._odds = [
             Walk(np.ones((n_chains, 1)), lambda x: x - 2 * np.logaddexp(0, x)) for _ in range(3)
         ]
@@ -62,7 +88,9 @@ class RowChains:
             moves.cells.row // prior.n_actions == moves.cells.outcome, (n_chains, len(moves.times))
         )
         self._counts = np.broadcast_to(moves.times, self._stays.shape)
-        self._overall = np.full((n_chains, moves.n_outcomes), 1 / moves.n_outcomes)
+        self._overall = self._even = np.tile(
+            (moves.reach / moves.reach.sum(-1, keepdims=True)).ravel(), (n_chains, 1)
+        )
         # At first every parent has served a table of every move.
         self._update_parents(np.ones((3, *self._stays.shape)), tunes=True)
 
@@ -76,7 +104,7 @@ class RowChains:
         if self._stays.any() and not self._stays.all():
             self._trade_with_staying(self._odds[2], tunes)
         chances = [row[:, cell] for row, (_, cell) in zip(self._rows, moves.parents, strict=True)]
-        chances += [self._overall[:, moves.cells.outcome], self._stays]
+        chances += [self._overall[:, moves.cells.column], self._stays]
         for parent, walk in enumerate(self._odds[:2]):
             self._trade_with_overall(parent, walk, chances, tunes)
         parts = [share[:, None] * each for share, each in zip(self._shares.T, chances, strict=True)]
@@ -87,7 +115,7 @@ class RowChains:
                 rng.binomial(n_tables, parts[i] / np.maximum(sum(parts[i:]), TINY) * (1 - 1e-15))
             )
             n_tables = n_tables - served[-1]
-        self._shares = dirichlet(rng, 1 + np.stack([*served, n_tables], -1).sum(1))
+        self._shares = dirichlet(rng, self._usual_shares + np.stack([*served, n_tables], -1).sum(1))
         customers = self._update_parents(np.array(served), tunes)
         kept = {name: walk.value[:, 0] for name, walk in self._walks.items()}
         return kept | customers | {"row_shares": self._shares, "overall_row": self._overall}
@@ -101,7 +129,7 @@ class RowChains:
         leaves, shares = cells.row != cells.outcome, self._shares.T[..., None]
         weight, chance = (
             totals(cells.row, table * leaves, cells.n_rows)
-            for table in (strength * self._overall[:, cells.outcome], self._rows[0])
+            for table in (strength * self._overall[:, cells.column], self._rows[0])
         )
 
         def log_prior(ratio: np.ndarray) -> np.ndarray:
@@ -142,25 +170,26 @@ class RowChains:
 
     def _update_parents(self, served: np.ndarray, tunes: bool) -> dict[str, np.ndarray]:
         moves, rng = self._moves, self._rng
-        at_top, customers = totals(moves.cells.outcome, served[2], moves.n_outcomes), {}
+        at_top, customers = totals(moves.cells.column, served[2], moves.reach.size), {}
         for name, (cells, of_move), tables in zip(
             ("state", "action"), moves.parents, served, strict=False
         ):
             customers[name] = counts = totals(of_move, tables, len(cells.row)).astype(int)
-            chances = self._overall[:, cells.outcome]
+            chances = self._overall[:, cells.column]
             n_tables = self._seated(f"{name}_strength", cells, counts, chances, tunes)
-            at_top += totals(cells.outcome, n_tables, moves.n_outcomes)
-        even = np.full(at_top.shape, 1 / moves.n_outcomes)
+            at_top += totals(cells.column, n_tables, moves.reach.size)
+        even, by_stage = self._even, (len(at_top), *moves.reach.shape)
         strength = self._walks["overall_strength"].move(
             rng,
-            _evidence(at_top.astype(int), even, at_top.sum(-1, keepdims=True).astype(int)),
+            _evidence(at_top.astype(int), even, at_top.reshape(by_stage).sum(-1).astype(int)),
             tunes,
         )
-        self._overall = np.maximum(dirichlet(rng, strength * even + at_top), TINY)
+        overall = dirichlet(rng, (strength * even + at_top).reshape(by_stage))
+        self._overall = (np.maximum(overall, TINY) * moves.reach).reshape(at_top.shape)
         self._rows = []
         for name, (cells, _) in zip(customers, moves.parents, strict=True):
             strength = self._walks[f"{name}_strength"].value
-            before = strength * self._overall[:, cells.outcome]
+            before = strength * self._overall[:, cells.column]
             seen = rng.standard_gamma(before + customers[name])
             unseen = np.maximum(strength - totals(cells.row, before, cells.n_rows), 0)
             mass = totals(cells.row, seen, cells.n_rows) + rng.standard_gamma(unseen)

@@ -9,7 +9,7 @@ from bayes_rl.posterior.pooled.walk import Kept
 
 
 def exact_rows(rng: np.random.Generator, moves: Moves, kept: Kept, site: str) -> np.ndarray:
-    """One of the three dense sites, with a column for each outcome.
+    """One of the three dense sites. The actions' rows of each stage follow one another.
 
     They come smallest first, so a site costs only its own size and fits those drawn after it.
     """
@@ -21,9 +21,9 @@ def exact_rows(rng: np.random.Generator, moves: Moves, kept: Kept, site: str) ->
 
     def parent(name: str, cells: Cells) -> np.ndarray:
         customers = table(cells, kept[f"{name}_customers"])
-        return dirichlet(rng, kept[f"{name}_strength"] * overall + customers)
+        return dirichlet(rng, kept[f"{name}_strength"] * overall[cells.stage] + customers)
 
-    overall = kept["overall_row"]
+    overall, stage = kept["overall_row"].reshape(moves.reach.shape), moves.parents[0][0].stage
     by_action = parent("action", moves.parents[1][0])
     if site == "action_rows":
         return by_action
@@ -31,8 +31,9 @@ def exact_rows(rng: np.random.Generator, moves: Moves, kept: Kept, site: str) ->
     if site == "state_rows":
         return by_state
     weights = kept["row_strength"] * kept["row_shares"]
-    own = weights[0] * by_state + weights[2] * overall + weights[3] * np.eye(*by_state.shape)
-    counts = table(moves.cells, moves.times).reshape(len(by_state), len(by_action), -1)
+    own = weights[0] * by_state + weights[2] * overall[stage] + weights[3] * np.eye(*by_state.shape)
+    counts = table(moves.cells, moves.times).reshape(len(stage), moves.n_actions, -1)
+    by_action = by_action.reshape(len(overall), moves.n_actions, -1)[stage]
     return dirichlet(rng, counts + own[:, None] + weights[1] * by_action)
 
 
@@ -49,7 +50,8 @@ def entry_draws(
     def beta(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
         return rng.beta(np.maximum(part, 1e-12), np.maximum(whole - part, 1e-12))
 
-    rows, overall = np.divmod(pair, moves.parents[1][0].n_rows), kept["overall_row"][:, outcome]
+    rows = moves.parent_rows(pair)
+    overall = kept["overall_row"][:, moves.cells.stage[pair] * moves.n_outcomes + outcome]
     shares = kept["row_shares"].T[..., None]
     base = shares[2] * overall + shares[3] * (rows[0] == outcome)
     for i, name in enumerate(("state", "action")):
@@ -73,9 +75,9 @@ def entry_draws(
 class SparseRows:
     """Rows as weights on the outcomes that they have had, and on rows that they share.
 
-    The shared rows are, in order: each state's, each action's, the overall one, and staying put in
-    each state. A state's or an action's holds only its own outcomes, since the rest of it is the
-    overall row again.
+    The shared rows are, in order: each state's, each stage's actions', each stage's overall one,
+    and staying put in each state. A state's or an action's holds only its own outcomes, since the
+    rest of it is the overall row again.
 
     A posterior row mixes its own outcomes with a draw from its prior, Dirichlet(strength x base).
     That draw is replaced by (1 - w) x base + w x (one outcome from base), w = (strength + 1)^-1/2,
@@ -84,17 +86,16 @@ class SparseRows:
 
     def __init__(self, moves: Moves) -> None:
         self._moves = moves
-        n_states, n_actions = (cells.n_rows for cells, _ in moves.parents)
-        self._shape = 1, n_states, n_actions
-        self._pairs = np.arange(n_states * n_actions)
-        self._state, self._action = np.divmod(self._pairs, n_actions)
-        overall = n_states + n_actions
+        n_states, overall = moves.n_outcomes, sum(cells.n_rows for cells, _ in moves.parents)
+        self._shape = 1, n_states, moves.n_actions
+        self._pairs = np.arange(moves.cells.n_rows)
+        state, action = moves.parent_rows(self._pairs)
         self._leans_on = np.column_stack(
             [
-                self._state,
-                n_states + self._action,
-                overall + 0 * self._pairs,
-                overall + 1 + self._state,
+                state,
+                n_states + action,
+                overall + moves.cells.stage,
+                overall + len(moves.reach) + state,
             ]
         ).astype(np.int32)
         self.visits = np.bincount(moves.cells.row, moves.times, len(self._pairs))
@@ -129,7 +130,10 @@ class SparseRows:
             zip(("state", "action"), moves.parents, strict=True)
         ):
             own, atom, _ = _split(rng, cells, kept[f"{name}_customers"], kept[f"{name}_strength"])
-            outcome = rng.choice(len(overall), cells.n_rows, p=overall / overall.sum())
+            outcome = np.zeros(cells.n_rows, int)
+            for stage, row in enumerate(overall.reshape(moves.reach.shape)):
+                rows = np.flatnonzero(cells.stage == stage)
+                outcome[rows] = rng.choice(len(row), len(rows), p=row / row.sum())
             parents.append(self._with_atoms[1 + i].rows(own, outcome, atom, moves.n_outcomes))
         shared, scale = self._shared(parents, overall)
         base = self._folded(np.broadcast_to(kept["row_shares"], self._leans_on.shape), scale)
@@ -143,9 +147,10 @@ class SparseRows:
         self, parents: list[sparse.csr_array], overall: np.ndarray
     ) -> tuple[sparse.csr_array, np.ndarray]:
         """The shared rows, each summing to 1 or 0, and what they summed to before."""
-        stays = sparse.eye_array(self._shape[1], len(overall), format="csr")
-        rows = sparse.vstack([*parents, sparse.csr_array(overall[None]), stays], format="csr")
-        scale = rows @ np.ones(len(overall))
+        by_stage = sparse.csr_array(overall.reshape(self._moves.reach.shape))
+        stays = sparse.eye_array(self._shape[1], format="csr")
+        rows = sparse.vstack([*parents, by_stage, stays], format="csr")
+        scale = rows @ np.ones(self._shape[1])
         rows.data /= np.repeat(np.maximum(scale, TINY), np.diff(rows.indptr))
         return rows, scale
 

@@ -11,9 +11,10 @@ from bayes_rl.core.labels import Labels
 from bayes_rl.core.starts import start_counts
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.decisions.beliefs import Situation
-from bayes_rl.planning.moves import DenseMoves, Moves, SparseMoves
+from bayes_rl.planning.moves import DenseMoves, Moves, SparseMoves, side_by_side
 from bayes_rl.planning.stack import Stack
 from bayes_rl.posterior.health import unconverged
+from bayes_rl.posterior.pooled.endings import endings_in
 from bayes_rl.posterior.pooled.reward_chains import pair_posterior
 from bayes_rl.posterior.pooled.row_chains import Moves as SeenMoves
 from bayes_rl.posterior.pooled.row_draws import SparseRows, entry_draws, exact_rows
@@ -55,8 +56,6 @@ _REWARD_SITES: dict[str, tuple[str | None, tuple[str, ...]]] = {
 
 
 class PooledSource(Source):
-    """Where episodes end in states that need not end one, rows sum to the chance of going on."""
-
     is_tied = False
 
     def __init__(
@@ -74,10 +73,18 @@ class PooledSource(Source):
         self._sites = _SITES | ({} if seen.paid is None else _REWARD_SITES)
         self._pairs = n_states, n_actions = prior.n_states, prior.n_actions
         sizes = {"state": n_states, "action": n_actions, "next_state": n_states, "parent": 4}
+        if prior.stages is not None:
+            sizes |= {"stage": len(prior.stages.reach), "parent": 3}
+            for name in ("overall_row", "action_rows"):
+                self._sites[name] = "gibbs", ("stage", *_SITES[name][1])
         self.site_shapes = {n: tuple(map(sizes.__getitem__, s[1])) for n, s in self._sites.items()}
         self.methods = {name: method for name, (method, _) in self._sites.items() if method}
         self.free = {name: kept[name] for name in self._sites if name in kept}
-        self.free |= {"overall_row": kept["overall_row"][..., :n_states]}
+        self.free["row_shares"] = kept["row_shares"][..., : sizes["parent"]]
+        self.free["overall_row"] = kept["overall_row"].reshape(
+            *self.size, *self.site_shapes["overall_row"]
+        )
+        self._endings = endings_in(data, prior.terminal, seen.moves)
         self._rows = SparseRows(seen.moves)
         self._n_dense = n_dense = n_states * n_actions * seen.moves.n_outcomes
         n_sparse = 2 * len(seen.moves.times) + 5 * n_states * n_actions
@@ -88,12 +95,14 @@ class PooledSource(Source):
             visits=self._rows.visits.reshape(self._pairs).astype(int),
             terminal=prior.terminal,
             allowed=np.ones(self._pairs, bool),
-            can_end=bool(prior.terminal.any()) or seen.moves.n_outcomes > n_states,
+            can_end=bool(prior.terminal.any()) or self._endings is not None,
             logged_starts=start_counts(data, n_states),
             labels=Labels(data.state_labels, data.action_labels),
+            log=data,
         )
-        width = seen.moves.n_outcomes
-        self._arrival = np.zeros(width) if prior.pattern is None else prior.pattern.arrival[:width]
+        self._arrival = (
+            np.zeros(n_states) if prior.pattern is None else prior.pattern.arrival[:n_states]
+        )
 
     def axes(self, name: str) -> dict[str, str]:
         return {axis: axis for axis in self._sites[name][1]}
@@ -156,11 +165,10 @@ class PooledSource(Source):
             [exact_rows(self._rng(i, 0, afresh), self.moves, self._draw(i), name) for i in chosen]
         )
 
-    def _moves(self, chosen: np.ndarray, afresh: bool) -> Moves:
+    def _moves(self, chosen: np.ndarray, afresh: bool) -> list[Moves]:
         if self.is_exact:
-            return DenseMoves(self._exact(chosen, "transitions", afresh))
-        each = [self._rows.drawn(self._rng(i, 0, afresh), self._draw(i)) for i in chosen]
-        return SparseMoves.side_by_side(each)
+            return [DenseMoves(rows[None]) for rows in self._exact(chosen, "transitions", afresh)]
+        return [self._rows.drawn(self._rng(i, 0, afresh), self._draw(i)) for i in chosen]
 
     def _pair_rewards(self, chosen: np.ndarray, afresh: bool = False) -> np.ndarray:
         if (paid := self._seen.paid) is None:
@@ -172,10 +180,13 @@ class PooledSource(Source):
     def _reward_draws(self, chosen: np.ndarray) -> dict[str, np.ndarray]:
         return {name: self._kept[name][chosen] for name in _REWARD_SITES if name in self._kept}
 
-    def _stack(self, moves: Moves, pair_rewards: np.ndarray) -> Stack:
-        arrival = np.broadcast_to(self._arrival, (len(pair_rewards), len(self._arrival)))
-        rewards = pair_rewards + (moves.expected_next(arrival) if self._arrival.any() else 0)
-        return Stack(moves.into_first(self._pairs[0]), rewards, stops=self._prior.terminal)
+    def _stack(self, each: list[Moves], pair_rewards: np.ndarray, rngs: list[Any]) -> Stack:
+        moves, rewards = side_by_side(each), pair_rewards + self._prior.structure.to_come[:, None]
+        if self._arrival.any():
+            rewards += moves.expected_next(np.tile(self._arrival, (len(each), 1)))
+        if self._endings is not None:
+            moves = side_by_side(list(map(self._endings.going_on, each, rngs)))
+        return Stack(moves, rewards, stops=self._prior.terminal)
 
     def _batches(self, n_draws: int) -> list[np.ndarray]:
         size = int(np.clip(BATCH_ENTRIES // self.entries_a_draw, 1, 250))
@@ -183,7 +194,10 @@ class PooledSource(Source):
 
     def stacks(self, n_draws: int, *, afresh: bool = False) -> list[Callable[[], Stack]]:
         def make(chosen: np.ndarray) -> Stack:
-            return self._stack(self._moves(chosen, afresh), self._pair_rewards(chosen, afresh))
+            rngs = [self._rng(i, 3, afresh) for i in chosen]
+            return self._stack(
+                self._moves(chosen, afresh), self._pair_rewards(chosen, afresh), rngs
+            )
 
         return [functools.partial(make, chosen) for chosen in self._batches(n_draws)]
 
@@ -194,10 +208,10 @@ class PooledSource(Source):
 
         def batch(chosen: np.ndarray) -> np.ndarray:
             if name in _SITES:
-                return self._exact(chosen, name)[..., : self._pairs[0]]
+                return self._exact(chosen, name)
             return self._pair_rewards(chosen)
 
-        if name == "reward_mean" and self._arrival.any():
+        if name == "reward_mean" and (self._arrival.any() or self._prior.stages):
             each = list(self.first_draws(self.total).map(lambda stack: stack.rewards, self.total))
         else:
             each = map_on_cores(batch, self._batches(self.total))
@@ -221,9 +235,9 @@ class PooledSource(Source):
     @functools.cached_property
     def mean(self) -> Stack:
         rows, rewards, _ = self._averages
-        return self._stack(rows, rewards[None])
+        return self._stack([rows], rewards[None], [None])
 
-    def doubt(self, next_values: np.ndarray, discount: float) -> np.ndarray:
+    def standard_deviations(self, next_values: np.ndarray, discount: float) -> np.ndarray:
         """A Dirichlet's variance, for the row and for the part of it that is its state's."""
         reward_variance = self._averages[2]
         visits, strength = self.situation.visits, np.median(self._kept["row_strength"])
@@ -233,28 +247,14 @@ class PooledSource(Source):
         evidence += np.median(self._kept["state_strength"])
         share = 1 / (visits + strength + 1) + from_state**2 / (evidence[:, None] + 1)
 
-        spreads = (share * self._outcomes(values, discount)[2] for values in next_values)
-        return (
-            np.sqrt([spread + reward_variance for spread in spreads])
-            * ~self._prior.terminal[:, None]
+        spreads = (share * self._variance_ahead(discount * values) for values in next_values)
+        variances = [spread + reward_variance for spread in spreads]
+        return np.sqrt(variances) * ~self._prior.terminal[:, None]
+
+    def _variance_ahead(self, values: np.ndarray) -> np.ndarray:
+        """By pair, of what arriving pays plus the value of going on."""
+        arrival = self._arrival - np.median(self._arrival + values)  # against rounding
+        mean, square = self._averages[0].expected_next(np.array([arrival, arrival**2])) + (
+            self.mean.moves.expected_next(np.array([values, values * (values + 2 * arrival)]))
         )
-
-    def _outcomes(self, values: np.ndarray, discount: float) -> tuple[np.ndarray, ...]:
-        """What each outcome is worth, less a constant; and by pair, the mean and variance of it."""
-        worth = self._arrival + discount * np.pad(values, (0, len(self._arrival) - len(values)))
-        worth, rows = (worth - np.median(worth))[None], self._averages[0]
-        mean = rows.expected_next(worth)[0]
-        return worth[0], mean, np.maximum(rows.expected_next(worth**2)[0] - mean**2, 0)
-
-    def flattery(self, next_values: np.ndarray, discount: float) -> np.ndarray:
-        """Pooling misleads about a pair that is unlike the rest, and a search finds such pairs."""
-        cells, times, paid = self.moves.cells, self.moves.times, self._seen.paid
-        visits = self.situation.visits
-        lift = 0.0 if paid is None else self._averages[1] - paid.mean.reshape(visits.shape)
-
-        def excess(values: np.ndarray) -> np.ndarray:
-            worth, mean, _ = self._outcomes(values, discount)
-            total = np.bincount(cells.row, times * worth[cells.outcome], visits.size)
-            return lift + mean - total.reshape(visits.shape) / np.maximum(visits, 1)
-
-        return np.maximum([excess(values) for values in next_values], 0) * (visits > 0)
+        return np.maximum(square - mean**2, 0)
