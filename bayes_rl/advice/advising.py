@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_rl.advice.selection import Selection, selected
+from bayes_rl.core.labels import END
 from bayes_rl.core.transitions import Transitions, check_is_log
 from bayes_rl.decisions.beliefs import Beliefs
 from bayes_rl.decisions.choice import best_over_draws
@@ -173,7 +174,8 @@ def _with_estimates(
 ) -> Recommendation:
     """In place of the posterior's figures."""
     level, (horizon, discount) = advice.level, (setting.asked.horizon, setting.asked.discount)
-    (policy, folds, departs), is_live = selection, ~advice.terminal
+    policy, folds, departs = selection
+    is_live = ~advice.terminal & [label != END for label in advice.state_labels]
     # Keeping to the usual action can be a lucky choice too, so a gain allows for that everywhere.
     value, gain = evidence.value(folds, departs), evidence.gain(folds, is_chosen=True)
     usual = np.where(advice.visits.any(-1), evidence.main.logger[0].argmax(-1), policy[0])
@@ -185,6 +187,7 @@ def _with_estimates(
         horizon=horizon,
         discount=discount,
         stage=setting.stage,
+        terminal=~is_live,
         overall_value=float(value.value),
         overall_interval=value.interval(level),
         logged_value=evidence.logged_value,

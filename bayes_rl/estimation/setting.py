@@ -11,10 +11,9 @@ from bayes_rl.core.starts import places_in, stages_in
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.support.capacity import require_memory
-from bayes_rl.support.errors import TooLargeError
+from bayes_rl.support.phrases import counted
 
 DEFAULT_DISCOUNT = 0.95
-_LONGEST_HORIZON = 20_000
 _UNLIKELY = 0.01
 
 
@@ -42,7 +41,7 @@ def setting_of(data: Transitions, asked: Criterion) -> Setting:
     data.action_labels = data.action_labels or list(range(data.n_actions))
     if asked == Criterion(None, None):
         asked = Criterion(None, 1.0 if data.reading.layout == "wide" else DEFAULT_DISCOUNT)
-    _check_size(asked.horizon or 1, data)
+    check_horizon(asked.horizon, data.n_states, data.n_actions)
     if not len(data):
         return Setting(
             data,
@@ -74,12 +73,10 @@ def setting_of(data: Transitions, asked: Criterion) -> Setting:
     )
 
 
-def _check_size(horizon: int, data: Transitions) -> None:
+def check_horizon(horizon: int | None, n_states: int, n_actions: int) -> None:
     way_out = "Give a shorter horizon, or a discount such as 1 - 1 / horizon in its place."
-    if horizon > _LONGEST_HORIZON:
-        raise TooLargeError(f"The horizon may be at most {_LONGEST_HORIZON:,} steps. {way_out}")
-    n_bytes = horizon * data.n_states * (600 + 64 * data.n_actions)
-    require_memory(n_bytes, f"A policy for {horizon:,} steps", way_out)
+    n_bytes = (horizon or 1) * (2000 + n_states * (600 + 64 * n_actions))
+    require_memory(n_bytes, f"A policy for {counted(horizon or 1, 'step')}", way_out)
 
 
 def _is_time_limit(data: Transitions, place: np.ndarray) -> bool:

@@ -13,6 +13,7 @@ from bayes_rl.decisions.choice import best_over_draws
 from bayes_rl.decisions.recommendation import Recommendation
 from bayes_rl.decisions.report import Request, report
 from bayes_rl.decisions.scope import scope_of
+from bayes_rl.estimation.setting import check_horizon
 from bayes_rl.planning.criterion import Criterion, EndlessError
 from bayes_rl.planning.solve import check_criterion
 from bayes_rl.posterior.health import convergence
@@ -93,6 +94,7 @@ class Posterior:
         """
         criterion = Criterion(*check_criterion(horizon, discount, may_be_total=True))
         level, source = number("level", level, "(0, 1)"), self._source
+        check_horizon(criterion.horizon, *source.situation.visits.shape)
         request = Request(
             criterion, scope_of(source, criterion, "all"), level, source.n_draws(draws)
         )

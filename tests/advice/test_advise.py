@@ -111,7 +111,7 @@ def test_a_large_recommendation_fits_a_terminal_and_says_what_it_leaves_out():
         ({"level": 90}, "level"),
         ({"discount": 1.5}, "discount"),
         ({"discount": 1}, "No episode of this log ends"),
-        ({"horizon": 10**12}, "at most 20,000 steps"),
+        ({"horizon": 10**12}, "Give a shorter horizon"),
         ({"seed": -1}, "seed"),
         ({"data": bandit_log([1.0])[:0]}, "no steps"),
         ({"data": brl.Transitions([0], [0], None, [0])}, "no rewards"),
