@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_rl.advice.regression import Regression
 from bayes_rl.decisions.beliefs import Beliefs
 from bayes_rl.decisions.choice import best_in_mean
 from bayes_rl.decisions.scope import Scope
 from bayes_rl.estimation.behaviour import logged_policy
 from bayes_rl.estimation.frequencies import Frequencies
 from bayes_rl.estimation.noise import noise_in
+from bayes_rl.estimation.regression import Regression
 from bayes_rl.planning.stack import Stack, Terms
 
 _ROUNDS, _DAMPING = 12, 0.3

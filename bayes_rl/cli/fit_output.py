@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from bayes_rl.advice import chain_estimate
 from bayes_rl.advice.advising import Question, answer
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.posterior.fitting import Sampling, source_for
+from bayes_rl.posterior.pooled import chain_estimate
 from bayes_rl.posterior.pooled.source import PooledSource
 from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.priors import pooled
