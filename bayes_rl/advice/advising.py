@@ -12,7 +12,7 @@ from bayes_rl.core.transitions import Transitions, check_is_log
 from bayes_rl.decisions.beliefs import Beliefs
 from bayes_rl.decisions.choice import best_over_draws
 from bayes_rl.decisions.recommendation import Recommendation
-from bayes_rl.decisions.report import Request, report
+from bayes_rl.decisions.report import Request, report, usual_actions
 from bayes_rl.decisions.scope import checked_allowed, scope_of
 from bayes_rl.estimation.setting import Setting, setting_of
 from bayes_rl.estimation.valuing import Evidence, ending_in
@@ -178,7 +178,7 @@ def _with_estimates(
     is_live = ~advice.terminal & [label != END for label in advice.state_labels]
     # Keeping to the usual action can be a lucky choice too, so a gain allows for that everywhere.
     value, gain = evidence.value(folds, departs), evidence.gain(folds, is_chosen=True)
-    usual = np.where(advice.visits.any(-1), evidence.main.logger[0].argmax(-1), policy[0])
+    usual = usual_actions(evidence.main.logger[0], policy[0])
     values, advantage = evidence.by_state(policy, folds, usual, departs)
     action_values = np.mean([fold.action_values for fold in folds[0]], 0) * is_live[:, None]
     return replace(

@@ -13,6 +13,7 @@ from bayes_rl.estimation.noise import noise_in
 from bayes_rl.estimation.regression import Regression
 from bayes_rl.planning.stack import Stack, Terms
 
+PRIORS_OWN = 2  # its place among the candidates
 _ROUNDS, _DAMPING = 12, 0.3
 _WELL_TRIED, _CLEAR = 200, 1.645
 
@@ -85,7 +86,8 @@ def _by_regression(
     values = model.values(logged_policy(menu.counts[-1:]))[0] * ~menu.terminal
     for _ in range(_ROUNDS):
         actions, backed_up = step_back(values, len(menu.counts))
-        change = model.forever(model.rule(actions[None], 0), backed_up - values)
+        # The frequencies do not know where an untried pair leads, so no change passes through one.
+        change = model.forever(model.rule(actions[None], 0) * (model.tries > 0), backed_up - values)
         values = values + (1 - _DAMPING) * change * ~menu.terminal
     return actions[None]
 
@@ -94,7 +96,8 @@ def _with_habits_kept(
     policy: np.ndarray, usual: np.ndarray, counts: np.ndarray, model: Frequencies
 ) -> np.ndarray:
     """An action that the logger took hundreds of times, and clearly more often than not, is left
-    only for one that did better by a one-sided test at 5%.
+    only for one that did better by a one-sided test at 5%, or for an untried one that
+    the user allowed and the prior favours.
     """
     most, total = counts.max(-1), counts.sum(-1)
     is_left = (most >= _WELL_TRIED) & (2 * most - total > 3 * total**0.5) & (policy != usual)
@@ -106,6 +109,6 @@ def _with_habits_kept(
         both = np.arange(model.shape[0]) * model.shape[1] + [policy[step], usual[step]]
         mean, count = pairs.mean(targets)[both], pairs.count[both]
         variance = noise.variance(pairs, targets, noise.borrowed)[both] / np.maximum(count, 1)
-        is_better = count.all(0) & (mean[0] - mean[1] > _CLEAR * variance.sum(0) ** 0.5)
+        is_better = (count[0] == 0) | (mean[0] - mean[1] > _CLEAR * variance.sum(0) ** 0.5)
         kept[step] = np.where(is_left[step] & ~is_better, usual[step], policy[step])
     return kept

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_rl.advice.candidates import Menu, candidates
+from bayes_rl.advice.candidates import PRIORS_OWN, Menu, candidates
 from bayes_rl.decisions.beliefs import Beliefs
 from bayes_rl.decisions.choice import best_over_draws
 from bayes_rl.decisions.scope import scope_of
@@ -62,6 +62,11 @@ def selected(
         *by_fold, final = map_on_cores(propose, range(len(main.models) + 1))
     if evidence.misfit is not None:  # its estimates are then no ground for a change
         by_fold, final = [each[-1:] for each in by_fold], final[-1:]
+    usual, states = [each[-1] for each in by_fold], np.arange(data.n_states)
+    is_untried = (main.whole.tries == 0) & menu.allowed & main.whole.tries.any(-1, keepdims=True)
+    # No step can speak against an untried action that the user allows and the prior favours.
+    if len(final) > 1 and is_untried[states, final[PRIORS_OWN]].any():
+        by_fold, final = [each[:-1] for each in by_fold], final[:-1]
     with progress_bar("Valuing on held-out steps", len(final), "policy") as bar:
 
         def value(policies: tuple[np.ndarray, ...]) -> Folds:
@@ -69,8 +74,9 @@ def selected(
             bar.update()
             return folds
 
-        best, folds = evidence.best_of(
-            map_on_cores(value, list(zip(*by_fold, strict=True))), tolerance
-        )
-    departs = np.any([each[best] != each[-1] for each in by_fold], (0, 1)) | (not caution)
+        valued = map_on_cores(value, list(zip(*by_fold, strict=True)))
+    best, folds = evidence.best_of(valued, min(PRIORS_OWN, len(valued) - 1), caution, tolerance)
+    departs = np.any(
+        [each[best] != kept for each, kept in zip(by_fold, usual, strict=True)], (0, 1)
+    ) | (not caution)
     return Selection(final[best], folds, departs)

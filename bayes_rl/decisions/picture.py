@@ -51,6 +51,7 @@ def plot_advice(advice: Any, path: str | Path | None) -> Any:
     bottom.set_xlabel(
         f"advantage of the advised action over the usual one,\n{interval} (hollow: no change)"
     )
+    bottom.set_title("state: usual action → advised action", loc="left", fontsize="medium")
     verdict = "" if np.isnan(advice.probability_of_gain) else textwrap.fill(answer(advice), 70)
     figure.suptitle("\n".join(filter(None, [verdict, title(advice), which])), fontsize="medium")
     save(figure, path)

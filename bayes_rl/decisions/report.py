@@ -29,7 +29,7 @@ def report(
     policy = np.eye(known.visits.shape[1])[actions]
     policy = np.broadcast_to(policy, (criterion.horizon or 1, *known.visits.shape))
     behaviour, compares = behaviour_in(known, criterion), compares and bool(known.visits.any())
-    usual = np.where(known.visits.any(-1), behaviour[0].argmax(-1), actions[0])
+    usual = usual_actions(behaviour[0], actions[0])
 
     def value(stack: Stack) -> tuple[np.ndarray, ...]:
         action_values, ours = stack.on(scope.terms).first_step(criterion, policy)
@@ -79,6 +79,12 @@ def report(
         advantage_interval=interval(advantage),
         is_cost=known.log is not None and known.log.reading.is_cost,
     )
+
+
+def usual_actions(chances: np.ndarray, advised: np.ndarray) -> np.ndarray:
+    """The logger's most frequent. A tie goes to the advised action."""
+    is_tied = chances[np.arange(len(advised)), advised] == chances.max(-1)
+    return np.where(is_tied, advised, chances.argmax(-1))
 
 
 def _shares(counts: np.ndarray, n_draws: int) -> np.ndarray:

@@ -1,17 +1,12 @@
-"""The behaviour in a log, which may depend on the step, and whether its returns fit the model."""
-
-from typing import NamedTuple
+"""The behaviour in a log, which may depend on the step."""
 
 import numpy as np
 
 from bayes_rl.core.transitions import Transitions
-from bayes_rl.estimation.frequencies import Frequencies
 from bayes_rl.planning.criterion import Criterion
-from bayes_rl.support.phrases import counted
 
 _CLEAR = 3.0  # nats of leave-one-out log likelihood
-_CLEAR_ERRORS = 4.0
-_NEGLIGIBLE, _ROUNDING = 1e-3, 1e-8  # of the value
+_NEGLIGIBLE = 1e-3  # of the value
 
 
 def logged_counts(
@@ -64,45 +59,3 @@ def share_of_new_starts(data: Transitions, place: np.ndarray | None) -> float:
     n_meeting = np.bincount(np.unique(episode * data.n_states + data.state) % data.n_states)
     is_alone = n_meeting[data.state[place == 0]] == 1
     return (is_alone.sum() + 1) / (len(is_alone) + 1) if len(is_alone) > 1 else 0.0
-
-
-class Misfit(NamedTuple):
-    """The returns in a log, where they contradict its observed frequencies."""
-
-    observed: float  # the value of the logged behaviour, with the frequencies used only past them
-    n_steps: int  # by which the two are furthest apart
-    largest_gap: float
-
-    def __str__(self) -> str:
-        return (
-            f"The model does not fit: over the first {counted(self.n_steps, 'step')}, the log's "
-            f"own returns differ by {self.largest_gap:.3g} from those of a Markov model of it, so "
-            "no gain is claimed. Outcomes may depend on the step or on the past. Add what they "
-            "depend on to the state."
-        )
-
-
-def misfit_of(model: Frequencies, logger: np.ndarray, place: np.ndarray | None) -> Misfit | None:
-    """A CUSUM test of the logged behaviour's temporal-difference errors, summed up to each step.
-
-    Over a whole episode they add up to its return less its value.
-    """
-    if place is None or not (n_episodes := np.count_nonzero(place == 0)):
-        return None
-    data, values = model.data, np.array(model.values(logger))
-    row = np.minimum(place, len(values) - 2)
-    errors = model.targets(values, row + 1) - values[row, data.state]
-    weight = (
-        model.criterion.factor**place * (place < (model.criterion.horizon or np.inf)) / n_episodes
-    )
-    # Steps that have not yet met a rare loss all err alike, so their state's variance counts too.
-    usual = model.states.mean(errors**2)[data.state]
-    gaps, *variances = (
-        np.bincount(place, each).cumsum()
-        for each in (weight * errors, (weight * errors) ** 2, weight**2 * usual)
-    )
-    allowed = _CLEAR_ERRORS * np.maximum(*variances) ** 0.5 + _ROUNDING * np.abs(values).max()
-    if not (is_clear := np.abs(gaps) > allowed).any():
-        return None
-    worst, fitted = np.argmax(np.abs(gaps) * is_clear), values[0, data.state[place == 0]].mean()
-    return Misfit(fitted + gaps[-1], int(worst) + 1, abs(gaps[worst]))

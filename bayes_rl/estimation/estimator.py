@@ -18,7 +18,7 @@ from bayes_rl.estimation.noise import (
 from bayes_rl.estimation.setting import Setting
 
 N_FOLDS = 5
-_ROUNDING = 1e-9
+_ROUNDING = 1e-7
 _ENTRIES_PERTURBED = 4 * 10**6
 
 
@@ -54,6 +54,10 @@ class Estimator:
         self.logger = logged_policy(self.counts)
         self.plain = plain = Frequencies(data, stage, criterion, Shrinkage())
         first, ahead, *_ = plain.values(self.logger)
+        span = np.ptp(data.reward) or abs(data.reward[0])
+        self._rounding = _ROUNDING * (
+            span * min(criterion.n_steps, 100) + 1e-6 * np.abs(first).max()
+        )
         self._worst_start = first[self.start > 0].min()
         self.noise = noise_in(plain, targets := plain.targets(ahead))
         # With a horizon, actions may differ only near its end.
@@ -116,8 +120,11 @@ class Estimator:
         return mass[state] * weight
 
     def by_fold(self, folds: Sequence[Influence], worst: bool = False) -> np.ndarray:
-        """Each fold's estimate; if `worst`, with untried pairs at their worst."""
-        return np.array([self.start @ f.values - worst * f.bias[0, :-1].sum() for f in folds])
+        """Each fold's estimate; if `worst`, with states that were never left at their worst."""
+        is_unknown = self.whole.states.count == 0
+        return np.array(
+            [self.start @ f.values - worst * f.bias[0, :-1] @ is_unknown for f in folds]
+        )
 
     def spread(self, folds: Sequence[Influence], is_chosen: Any) -> Spread:
         """`is_chosen` says, by state or for all, whether outcomes helped to choose the action."""
@@ -131,8 +138,9 @@ class Estimator:
         error = (
             ((1 + is_chosen) * by_pair.reshape(self.whole.shape).sum(-1)).sum() + others
         ) ** 0.5
-        rounding = _ROUNDING * np.abs(self.logged[0].values).max()
-        value, error = (0.0, 0.0) if abs(value) + error <= rounding else (value, error + rounding)
+        value, error = (
+            (0.0, 0.0) if abs(value) + error <= self._rounding else (value, error + self._rounding)
+        )
         # Satterthwaite's degrees of freedom.
         own = np.minimum(pairs.degrees + self.noise.worth, max(pairs.degrees.sum(), 1))
         degrees = 1 / max(((by_pair / max(by_pair.sum() + others, 1e-300)) ** 2 / own).sum(), 1e-6)
@@ -173,12 +181,12 @@ class Estimator:
         instead = (pay(0) + model.later(ahead))[:, states, usual]
         overall, differs = self.spread(folds, is_chosen), policy[0] != usual
         advantage = differs * (mean.values - mean.action_values[states, usual])
-        return tuple(  # type: ignore[return-value]
-            overall._replace(
-                value=value, error=np.sqrt((rows[2:] ** 2).sum(0)), bias=np.abs(rows[:2])
-            )
-            for value, rows in ((mean.values, moved), (advantage, moved - instead))
-        )
+
+        def spread_of(value: np.ndarray, rows: np.ndarray) -> Spread:
+            error = np.sqrt((rows[2:] ** 2).sum(0)) + self._rounding * (value != 0)
+            return overall._replace(value=value, error=error, bias=np.abs(rows[:2]))
+
+        return spread_of(mean.values, moved), spread_of(advantage, moved - instead)
 
     def _signs(self) -> np.ndarray:
         """`[draw, S, A]`, whose squares sum to 1 for each tried pair. With few, each has a draw."""

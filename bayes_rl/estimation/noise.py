@@ -31,7 +31,10 @@ class Noise(NamedTuple):
         return np.maximum(self.blend(pairs, values, borrowed), own)
 
 
-def noise_in(model: Frequencies, targets: np.ndarray) -> Noise:
+def noise_in(model: Frequencies, targets: np.ndarray, is_wary: bool = True) -> Noise:
+    """A few steps may all repeat by luck. So if `is_wary`, no variance is less than one more step
+    would make it, if that step were as far off as a state's steps are from one another.
+    """
     pairs, count = model.pairs, model.pairs.count[model.pairs.index]
     if not pairs.degrees.any():
         return Noise(every := np.full(len(pairs.count), targets.var()), every, _LEAST_WORTH)
@@ -50,12 +53,15 @@ def noise_in(model: Frequencies, targets: np.ndarray) -> Noise:
     excess = pairs.degrees @ (repeated.mean(ratio) - 1) ** 2 - np.count_nonzero(degrees) * total
     between = np.clip(excess / degrees.sum(), total / _MOST_WORTH, total)
     worth = max((total - between) / between, _LEAST_WORTH)
+    by_action = np.maximum(
+        by_action, is_wary * model.states.centred(targets).var() / (degrees.sum() + 1)
+    )
     return Noise(by_action, np.maximum(by_action, pooled(1, worth)), worth)
 
 
 def shrinkage_for(model: Frequencies, values: np.ndarray) -> Shrinkage:
     """The ratios of the variance within groups to that between them, by the method of moments."""
-    pairs, states, noise = model.pairs, model.states, noise_in(model, values)
+    pairs, states, noise = model.pairs, model.states, noise_in(model, values, is_wary=False)
     within = noise.variance(pairs, values, noise.borrowed)
     by_state = (pairs.count * within).reshape(model.shape).sum(1) / np.maximum(states.count, 1)
     share = pairs.count / np.maximum(np.repeat(states.count, model.shape[1]), 1)
@@ -98,7 +104,7 @@ def chance_if_actions_are_alike(model: Frequencies, targets: np.ndarray) -> floa
     tried, noise = np.flatnonzero(model.tries), noise_in(model, targets)
     variance = noise.blend(model.pairs, targets, noise.by_action)[tried]
     weight, mean = (
-        model.pairs.count[tried] / (variance + 1e-18 * targets @ targets / len(targets) + 1e-290),
+        model.pairs.count[tried] / (variance + 1e-26 * targets @ targets / len(targets) + 1e-290),
         model.pairs.mean(targets)[tried],
     )
     states, actions = map(Groups, np.divmod(tried, model.shape[1]), model.shape)

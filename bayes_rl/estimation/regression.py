@@ -41,7 +41,7 @@ class Regression:
             (squares + self._borrowed * usual) / (model.states.degrees + self._borrowed)
         ) ** 0.5
         standard = model.states.centred(targets) / scale[model.states.index]
-        noise = noise_in(model, standard)
+        noise = noise_in(model, standard, is_wary=False)
         # No action counts as quieter than the average, since its rare losses may be yet to come.
         borrowed = np.maximum(noise.by_action, noise.by_action[model.pairs.index].mean())
         variance = (

@@ -82,7 +82,9 @@ def check_horizon(horizon: int | None, n_states: int, n_actions: int) -> None:
 def _is_time_limit(data: Transitions, place: np.ndarray) -> bool:
     """Whether episodes are marked as ended at one step, whatever their state, and at no other."""
     is_last = place == place.max()
-    return is_last.sum() >= 5 and np.array_equal(data.terminated, is_last)
+    if is_last.sum() < 5 or data.terminated is None or (data.terminated != is_last).any():
+        return False
+    return bool(np.isin(data.state[is_last], data.state[~is_last]).mean() > 0.5)
 
 
 def _without_time_limit(data: Transitions, ranks: Ranks) -> Transitions:

@@ -10,9 +10,9 @@ import numpy as np
 from bayes_rl.core.labels import Labels
 from bayes_rl.core.starts import start_counts
 from bayes_rl.core.transitions import Transitions, check_is_log
-from bayes_rl.estimation.behaviour import misfit_of
 from bayes_rl.estimation.estimator import N_FOLDS, Estimator, Influence
 from bayes_rl.estimation.intervals import Estimate, Spread
+from bayes_rl.estimation.misfit import misfit_of
 from bayes_rl.estimation.setting import Setting, setting_of
 from bayes_rl.model.matching import policy_indices
 from bayes_rl.planning.criterion import Criterion
@@ -115,6 +115,7 @@ class Evidence:
 
     def __init__(self, setting: Setting, starts: np.ndarray | None, seed: int) -> None:
         data = self._data = setting.data
+        self._setting = setting
         self._may_end, readings = setting.may_end, [setting]
         if self._may_end.any():
             readings.append(setting._replace(data=ending_in(data, self._may_end)))
@@ -146,8 +147,11 @@ class Evidence:
         )
         return gain._replace(null_chance=1.0 if self.misfit else self._chance_if_alike)
 
-    def best_of(self, candidates: Sequence[Folds], tolerance: float) -> tuple[int, Folds]:
-        """The first with the highest gain, under the reading that favours it least.
+    def best_of(
+        self, candidates: Sequence[Folds], favoured: int, caution: float, tolerance: float
+    ) -> tuple[int, Folds]:
+        """The first with the highest gain, under the reading that favours it least. `caution`
+        standard errors are taken off, of its gain and of its difference from the `favoured` one.
 
         The best of several estimates is too high. So each fold also values the candidate that
         the other folds would choose, and the lower ends allow for the difference.
@@ -163,7 +167,18 @@ class Evidence:
             return (scores >= scores.max(0) - tolerance).argmax(0)
 
         gains = np.array([least_gains(folds) for folds in candidates]) / N_FOLDS
-        best, by_others = first_best(gains.sum(1)), first_best(gains.sum(1, keepdims=True) - gains)
+        rivals = self.main.logged, candidates[favoured][0]
+        errors = [
+            sum(
+                self.main.spread(list(map(Influence.less, folds[0], r)), True).error for r in rivals
+            )
+            for folds in candidates
+        ]
+        scores = gains - caution * np.array(errors)[:, None] / N_FOLDS
+        best, by_others = (
+            first_best(scores.sum(1)),
+            first_best(scores.sum(1, keepdims=True) - scores),
+        )
         optimism = np.zeros(candidates[0][0][0].bias.shape)
         optimism[0, -1] = gains[best].sum() - gains[by_others, np.arange(N_FOLDS)].sum()
         return int(best), [
@@ -181,7 +196,7 @@ class Evidence:
         return [self._allowing_for_misfit(spreads) for spreads in zip(*each, strict=True)]
 
     def _allowing_for_misfit(self, spreads: Iterable[Spread]) -> Estimate:
-        gap = 0.0 if self.misfit is None else self.misfit.largest_gap
+        gap = 0.0 if self.misfit is None else self.misfit.gap
         return Estimate([spread._replace(bias=spread.bias + gap) for spread in spreads])
 
     def problems(self, policy: np.ndarray) -> list[str]:
@@ -193,6 +208,13 @@ class Evidence:
         )
         if self.misfit is not None:
             problems.append(str(self.misfit))
+        _, asked, criterion, stage, *_ = self._setting
+        if stage is None and asked.horizon != criterion.horizon:
+            problems.append(
+                f"Every episode is marked as ended after {criterion.horizon} steps, so values are "
+                "over those steps alone. If episodes were only cut short there, mark that as "
+                "truncated, not as terminated."
+            )
         if self._may_end.any():
             names = [(self._data.state_labels or [])[i] for i in np.flatnonzero(self._may_end)]
             problems.append(

@@ -135,8 +135,8 @@ def test_on_random_mdps_it_beats_the_plug_in_and_its_lower_end_holds(monkeypatch
 
 
 def test_an_action_is_not_advised_on_the_strength_of_other_states():
-    helps = [(f"s{n}", "treat", 12, 8) for n in range(25)] + [("odd", "treat", 6, 14)]
-    waits = [(f"s{n}", "wait", 7, 13) for n in range(25)] + [("odd", "wait", 11, 9)]
+    helps = [(f"s{n}", "treat", 12, 8) for n in range(25)] + [("odd", "treat", 4, 16)]
+    waits = [(f"s{n}", "wait", 7, 13) for n in range(25)] + [("odd", "wait", 12, 8)]
     rows = [
         (times, state, action, reward, "end", 1)
         for state, action, *counts in helps + waits

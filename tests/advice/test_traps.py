@@ -1,6 +1,7 @@
 """Logs on which a model alone gives confident, wrong advice."""
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from exact import SIGMAS, bandit_log
@@ -204,3 +205,41 @@ def test_the_pooled_prior_gives_the_same_advice_through_the_general_sampler():
     fast, general = (brl.advise(data, discount=0.8, prior=p) for p in (prior, lambda: prior()))
     assert fast.policy.tolist() == general.policy.tolist()
     assert fast.gain_interval == pytest.approx(general.gain_interval)
+
+
+@pytest.mark.parametrize("is_tailored", [False, True])
+def test_a_first_treatment_that_acts_directly_on_the_outcome_is_noticed(is_tailored):
+    frame = trial(0)
+    sign = 2 * (frame["state_1"] % 2) - 1 if is_tailored else 1
+    frame["reward"] += 6 * sign * frame["action_1"]
+    with pytest.warns(UserWarning, match="action taken 1 step earlier"):
+        assert brl.advise(brl.read_transitions(frame, layout="wide")).gain_interval[0] <= 0
+    frame["state_2"] = frame["state_2"] + 10 * (1 + sign * frame["action_1"])
+    assert brl.advise(brl.read_transitions(frame, layout="wide")).gain_interval[0] > 0
+
+
+def test_a_time_limit_that_cuts_the_horizon_short_is_named():
+    frame = walked(*TIRING, at_random, (50, 5), 0.3).assign(terminated=[0, 0, 0, 0, 1] * 50)
+    with pytest.warns(UserWarning, match="ended after 5 steps"):
+        assert brl.advise(brl.read_transitions(frame), horizon=30).policy.shape == (30, 2)
+
+
+def test_an_untried_action_that_is_allowed_and_known_to_the_prior_is_advised_without_a_claim():
+    moves, pay = np.array([[[0.9, 0.1], [1, 0]], [[0, 1], [1, 0]]]), np.array([[5.0, -5], [0, -5]])
+    data = brl.read_transitions(walked(moves, pay, lambda *_: 0, (30, 30), 1), actions=[0, 1])
+    advice = brl.advise(data, prior=lambda: brl.MDP(moves, dist.Normal(pay, 1.0)), allowed="all")
+    assert advice.policy.tolist() == [0, 1] and advice.gain_interval[0] <= 0
+
+
+def test_a_few_steps_that_happen_to_repeat_are_not_taken_for_certain():
+    assert brl.advise(bandit_log([0.0] * 2, [1.0] * 2), horizon=1).gain_interval[0] <= 0
+    assert brl.advise(bandit_log([0.0] * 5, [1.0] * 5), horizon=1).overall_interval[0] < 0.95
+
+
+def test_a_huge_offset_leaves_the_gain_as_it_was():
+    frame = walked(*TIRING, at_random, (50, 10), 0.3)
+    plain, shifted = (
+        brl.advise(brl.read_transitions(frame.assign(reward=frame["reward"] + shift))).gain_interval
+        for shift in (0, 1e9)
+    )
+    assert shifted == pytest.approx(plain, abs=np.ptp(plain) / 50)

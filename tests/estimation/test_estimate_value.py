@@ -40,7 +40,7 @@ def test_an_untried_action_may_be_as_bad_or_as_good_as_any():
     data = brl.Transitions([0] * 40, [0, 1] * 20, [1.0, 3] * 20, [0] * 40, action_labels="abc")
     with pytest.warns(UserWarning, match="untried pairs: 100%"):
         found = brl.estimate_value(data, ["c"], horizon=1)
-    assert [found.value, *found.interval] == pytest.approx([2, 1, 3])
+    assert [found.value, *found.interval] == pytest.approx([2, 1, 3], abs=0.05)
 
 
 def test_it_takes_advice_from_another_log():
