@@ -4,6 +4,9 @@ import numpy as np
 
 from bayes_rl.core.transitions import Transitions
 
+# Past this, a long walk through states that never recur would make a stage of every step.
+_MOST_STAGES = 50
+
 
 def start_counts(data: Transitions, n_states: int) -> np.ndarray | None:
     """How many episodes began in each state, or None if the log does not show it."""
@@ -52,7 +55,7 @@ def stages_in(data: Transitions) -> np.ndarray | None:
     stage = np.zeros(data.n_states, int)
     if data.terminated.all():
         return stage
-    if (place := places_in(data)) is None:
+    if (place := places_in(data)) is None or place.max() >= _MOST_STAGES:
         return None
     goes_on, reached = ~data.terminated, data.next_state[~data.terminated]
     stage[reached], stage[data.state] = place[goes_on] + 1, place

@@ -243,3 +243,9 @@ def test_a_huge_offset_leaves_the_gain_as_it_was():
         for shift in (0, 1e9)
     )
     assert shifted == pytest.approx(plain, abs=np.ptp(plain) / 50)
+
+
+def test_a_long_walk_through_new_states_is_not_taken_for_as_many_stages():
+    state = np.arange(300)
+    advice = brl.advise(brl.Transitions(state, 0 * state, 1 + 0.0 * state, state + 1, state == 299))
+    assert advice.stage is None and advice.overall_interval[0] < 20 < advice.overall_interval[1]
