@@ -13,10 +13,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-# Rows, states, actions, successors of a pair, and pairs that may lead anywhere.
+# Rows, states, actions, successors of a pair, and pairs that may lead anywhere. With 0
+# successors, moves are to neighbours on a grid, along which values spread slowly.
 LOGS = [
     (3000, 500, 9, 2, 1),
     (10**5, 20_000, 9, 2, 20),
+    (10**5, 22_000, 7, 0, 0),
     (10**6, 500, 4, 500, 0),
     (10**6, 500, 4, 8, 0),
     (10**7, 500, 4, 8, 0),
@@ -28,6 +30,10 @@ def write_log(path: Path, *sizes: int) -> None:
     n_rows, n_states, n_actions, n_successors, n_wide = sizes
     rng = np.random.default_rng(0)
     successors = rng.integers(n_states, size=(n_states, n_actions, n_successors))
+    if not n_successors:
+        side, n_successors = int(n_states**0.5), 3
+        steps = rng.choice([-side, -1, 0, 1, side], (n_states, n_actions, n_successors))
+        successors = (np.arange(n_states)[:, None, None] + steps) % n_states
     state, action = rng.integers(n_states, size=n_rows), rng.integers(n_actions, size=n_rows)
     reached = successors[state, action, rng.integers(n_successors, size=n_rows)]
     wide = slice(500 * n_wide)
