@@ -115,10 +115,8 @@ def answer(
         prior = pooled(data := setting.data, by_stage=True)
     source, problems = source_for(prior, data, sampling, seed)
     data, known = _as_fitted(source), source.situation
-    allowed, posterior = (
-        checked_allowed(question.allowed, known.visits.shape),
-        Posterior(source, problems),
-    )
+    allowed = checked_allowed(question.allowed, known.visits.shape)
+    posterior = Posterior(source, problems)
     if data is not setting.data:
         setting = setting_of(_completed(data, source), setting.asked)
     scope = scope_of(source, setting.criterion, allowed)

@@ -96,8 +96,8 @@ def _with_habits_kept(
     policy: np.ndarray, usual: np.ndarray, counts: np.ndarray, model: Frequencies
 ) -> np.ndarray:
     """An action that the logger took hundreds of times, and clearly more often than not, is left
-    only for one that did better by a one-sided test at 5%, or for an untried one that
-    the user allowed and the prior favours.
+    only for one that did better by a one-sided test at 5%, or for an untried one that the user
+    allowed and the prior favours.
     """
     most, total = counts.max(-1), counts.sum(-1)
     is_left = (most >= _WELL_TRIED) & (2 * most - total > 3 * total**0.5) & (policy != usual)

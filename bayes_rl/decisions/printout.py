@@ -115,10 +115,8 @@ def _tables(advice: Any) -> list[str]:
     states, which = most_visited(advice, _STATES_SHOWN)
     if not len(states):
         return []
-    actions, (values, ends) = (
-        np.atleast_2d(advice.policy)[0],
-        as_shown(advice, advice.values, advice.interval),
-    )
+    actions = np.atleast_2d(advice.policy)[0]
+    (values, ends) = as_shown(advice, advice.values, advice.interval)
     show = _figures(ends[states], np.ptp(ends[states], axis=1))
     rest = [["cost" if advice.is_cost else "value", "lower", "upper", "tried"]] + [
         [*map(show, (values[s], *ends[s])), f"{advice.visits[s, a]:,}"]

@@ -72,20 +72,14 @@ def _effect_of_earlier_action(
     )
     earlier, later = order[:-lag][is_linked], order[lag:][is_linked]
     states = Groups(data.state[earlier], model.shape[0])
-    centred, usual = (
-        states.centred(residuals[later]),
-        model.pairs.mean(residuals**2)[model.pairs.index[later]],
-    )
+    centred = states.centred(residuals[later])
+    usual = model.pairs.mean(residuals**2)[model.pairs.index[later]]
     for index, n_fixed in ((data.action, 1), (model.pairs.index, np.count_nonzero(states.count))):
         groups = Groups(index[earlier], 0)
-        total, variance = (
-            groups.total(centred),
-            np.maximum(groups.total(centred**2), groups.total(usual)),
-        )
-        squares, degrees = (
-            (total**2 / np.maximum(variance, 1e-300)).sum(),
-            np.count_nonzero(groups.count) - n_fixed,
-        )
+        total = groups.total(centred)
+        variance = np.maximum(groups.total(centred**2), groups.total(usual))
+        squares = (total**2 / np.maximum(variance, 1e-300)).sum()
+        degrees = np.count_nonzero(groups.count) - n_fixed
         if degrees > 0 and special.chdtrc(degrees, squares) < _CLEAR_CHANCE:
             return float(np.sqrt(total @ groups.mean(centred) / len(later)))
     return 0.0

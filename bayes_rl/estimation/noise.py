@@ -70,10 +70,8 @@ def shrinkage_for(model: Frequencies, values: np.ndarray) -> Shrinkage:
     among_states = model.stages.centred(
         states.mean(values)[states.index]
     ).var() - by_state.sum() / len(values)
-    between, least = (
-        (among_pairs / max(pairs.count @ (1 - share), 1), among_states),
-        1e-12 * model.stages.centred(values).var(),
-    )
+    between = (among_pairs / max(pairs.count @ (1 - share), 1), among_states)
+    least = 1e-12 * model.stages.centred(values).var()
     ratios = (w / max(b, least, 1e-300) for w, b in zip((within, by_state), between, strict=True))
     return Shrinkage(*(np.minimum(ratio, _MOST_SHRINKAGE) for ratio in ratios))
 
@@ -103,10 +101,10 @@ def chance_if_actions_are_alike(model: Frequencies, targets: np.ndarray) -> floa
     """
     tried, noise = np.flatnonzero(model.tries), noise_in(model, targets)
     variance = noise.blend(model.pairs, targets, noise.by_action)[tried]
-    weight, mean = (
-        model.pairs.count[tried] / (variance + 1e-26 * targets @ targets / len(targets) + 1e-290),
-        model.pairs.mean(targets)[tried],
+    weight = model.pairs.count[tried] / (
+        variance + 1e-26 * targets @ targets / len(targets) + 1e-290
     )
+    mean = model.pairs.mean(targets)[tried]
     states, actions = map(Groups, np.divmod(tried, model.shape[1]), model.shape)
     share = weight / states.total(weight)[states.index]
     score = weight * (mean - states.total(share * mean)[states.index])

@@ -77,11 +77,9 @@ class Regression:
         self._effects = (score + information * self._effects) / precision
         n_fitted = max((information / precision).sum() - 1, 0.5)
         self._among_actions = max(self._effects @ self._effects / n_fitted, _LEAST_VARIANCE)
-        residual, free, now = (
-            centred(left - self._effects[actions.index]),
-            weight * (1 - share),
-            self._among_pairs,
-        )
+        residual = centred(left - self._effects[actions.index])
+        free = weight * (1 - share)
+        now = self._among_pairs
         change = ((weight * residual) ** 2 - free).sum() / max(free @ free, 1e-300)
         self._among_pairs = float(np.clip(now + change, max(now / 5, _LEAST_VARIANCE), 5 * now))
         return residual

@@ -124,9 +124,7 @@ def _never_left(data: Transitions, place: np.ndarray | None) -> _NeverLeft:
         return n_new > 1 and special.pdtrc(n_new - 1, max(n_cut, n_new) * share) < _UNLIKELY
 
     at_limit = goes_on & (place is not None and place == place.max())
-    stop_early, is_entered = (
-        is_odd(goes_on & ~at_limit),
-        np.bincount(data.next_state[is_new], minlength=data.n_states) > 0,
-    )
+    stop_early = is_odd(goes_on & ~at_limit)
+    is_entered = np.bincount(data.next_state[is_new], minlength=data.n_states) > 0
     may_end = (stop_early or not (at_limit & ~is_new).any()) and not data.reading.lists_ends
     return _NeverLeft(is_entered & (stop_early or is_odd(goes_on)), stop_early, may_end)

@@ -114,8 +114,7 @@ class Evidence:
     """A log's estimators: one, and another if states that were never left may be ends."""
 
     def __init__(self, setting: Setting, starts: np.ndarray | None, seed: int) -> None:
-        data = self._data = setting.data
-        self._setting = setting
+        data, self._setting = setting.data, setting
         self._may_end, readings = setting.may_end, [setting]
         if self._may_end.any():
             readings.append(setting._replace(data=ending_in(data, self._may_end)))
@@ -175,10 +174,8 @@ class Evidence:
             for folds in candidates
         ]
         scores = gains - caution * np.array(errors)[:, None] / N_FOLDS
-        best, by_others = (
-            first_best(scores.sum(1)),
-            first_best(scores.sum(1, keepdims=True) - scores),
-        )
+        best = first_best(scores.sum(1))
+        by_others = first_best(scores.sum(1, keepdims=True) - scores)
         optimism = np.zeros(candidates[0][0][0].bias.shape)
         optimism[0, -1] = gains[best].sum() - gains[by_others, np.arange(N_FOLDS)].sum()
         return int(best), [
@@ -202,13 +199,11 @@ class Evidence:
     def problems(self, policy: np.ndarray) -> list[str]:
         model, problems = self.estimators[-1].whole, []
         each = enumerate(model.visits(policy, self.main.start))
-        tries, visits = (
-            model.tries,
-            np.sum([mass[:, None] * model.rule(policy, i) for i, mass in each], 0),
-        )
+        tries = model.tries
+        visits = np.sum([mass[:, None] * model.rule(policy, i) for i, mass in each], 0)
         if self.misfit is not None:
             problems.append(str(self.misfit))
-        _, asked, criterion, stage, *_ = self._setting
+        data, asked, criterion, stage, *_ = self._setting
         if stage is None and asked.horizon != criterion.horizon:
             problems.append(
                 f"Every episode is marked as ended after {criterion.horizon} steps, so values are "
@@ -216,7 +211,7 @@ class Evidence:
                 "truncated, not as terminated."
             )
         if self._may_end.any():
-            names = [(self._data.state_labels or [])[i] for i in np.flatnonzero(self._may_end)]
+            names = [(data.state_labels or [])[i] for i in np.flatnonzero(self._may_end)]
             problems.append(
                 f"The log enters and never leaves {first_few(names)}. Episodes may end there, or "
                 "the log may stop short. Values assume that they go on, and intervals allow for "
