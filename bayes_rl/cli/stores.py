@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
+from bayes_rl.cli import options
 from bayes_rl.storage.stores import backups
 
 StorePath = Annotated[Path, Argument(help="A cohort's store.")]
@@ -22,11 +23,12 @@ def restore(
     copy: Annotated[Path, Argument(help="A backup.")],
     store: StorePath,
     last_id: Annotated[
-        int | None,
-        Option(min=0, max=10**15, help="The highest decision id given out, if the store is lost."),
+        int | None, options.count("The highest decision id given out, if the store is lost.")
     ] = None,
 ) -> None:
     """Put a backup in the place of a store that no cohort has open."""
+    if last_id is not None and not 0 <= last_id <= 10**15:
+        raise ValueError(f"--last-id must be from 0 to 1e15, not {last_id}.")
     kept, next_id, is_from_clock = backups.restore(copy.expanduser(), store.expanduser(), last_id)
     print(f"Restored {store} from {copy}." + (f" What was there is in {kept}." if kept else ""))
     print(f"Decision ids go on from {next_id}. Reports of decisions that were lost are refused.")
