@@ -54,10 +54,6 @@ class Estimator:
         self.logger = logged_policy(self.counts)
         self.plain = plain = Frequencies(data, stage, criterion, Shrinkage())
         first, ahead, *_ = plain.values(self.logger)
-        span = np.ptp(data.reward) or abs(data.reward[0])
-        self._rounding = _ROUNDING * (
-            span * min(criterion.n_steps, 100) + 1e-6 * np.abs(first).max()
-        )
         self._worst_start = first[self.start > 0].min()
         self.noise = noise_in(plain, targets := plain.targets(ahead))
         # With a horizon, actions may differ only near its end.
@@ -66,6 +62,10 @@ class Estimator:
         ]
         self.chance_if_alike = len(ends) * min(chance_if_actions_are_alike(plain, t) for t in ends)
         self._outcomes = targets if plain.is_by_stage else data.reward
+        span = np.ptp(plain.stages.centred(self._outcomes)) or abs(data.reward[0])
+        self._rounding = _ROUNDING * (
+            span * min(criterion.n_steps, 100) + 1e-6 * np.abs(first).max()
+        )
         shrinkage = shrinkage_for(plain, targets)
         self.whole = Frequencies(data, stage, criterion, shrinkage)
         random = np.random.default_rng(seed).random(len(data))[self._ranks.step]
