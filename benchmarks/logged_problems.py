@@ -33,7 +33,7 @@ class Problem(NamedTuple):
 
     def best_policy(self) -> np.ndarray:
         rewards = np.einsum("san,san->sa", self.transitions, self.rewards)
-        mdp = brl.MDP(self.transitions, rewards, terminal=self.terminal)
+        mdp = brl.MDP(self.transitions, rewards * ~self.terminal[:, None], terminal=self.terminal)
         return brl.solve(mdp, discount=self.discount).policy
 
     def logged_by_best(self, random_share: float) -> "Problem":
