@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from bayes_rl.support.phrases import counted
 
@@ -24,26 +25,38 @@ class Reading:
     unread_costs: tuple[str, ...] = ()  # in a log without rewards, columns named like a cost
     lists_ends: bool = False  # terminal_states= was given, if only as an empty list
     n_padding: int = 0  # steps left out that stay in a terminal state and pay nothing
+    coded: dict[str, list[Any]] = field(default_factory=dict)  # the labels of features, by field
+    n_cut_off: int = 0  # steps with features that neither terminate nor have next values
 
     def __str__(self) -> str:
         if self.layout is None:
             return "The steps were given as arrays."
         taken = []
-        for role in dict.fromkeys(["state", "action", "reward", *self.columns]):
+        state = "features" if "features" in self.columns else "state"
+        for role in dict.fromkeys([state, "action", "reward", *self.columns]):
             words = "cost" if role == "reward" and self.is_cost else role.replace("_", " ")
-            first, *others = self._quoted(self.columns.get(role, ()), 4) or [""]
+            first, *others = self._quoted(
+                self.columns.get(role, ()), 12 if role == "features" else 4
+            ) or [""]
             taken += [f"{words} = {first}" if first else f"no {words}"]
             taken += [f"+ {name}" for name in others]
         lines = [f"Layout:  {self.layout} ({self.meaning})"]
         if self.last_row == "ends":
             lines.append("         An episode's last row ends it.")
         lines += self._wrapped("Columns:", taken)
+        for name, labels in self.coded.items():
+            first, *others = self._quoted(list(map(str, labels)), 8)
+            title = f"{self._quoted([name], 1)[0]} from 0 as {first}"
+            lines += self._wrapped("Coded:  ", [title, *others])
         lines += self._wrapped("Ignored:", self._quoted(self.ignored, 8) or ["none"])
         if self.unread_costs:
             name = self._quoted(self.unread_costs, 1)[0]
             lines.append(f"         To minimise {name}, give cost= or --cost.")
         if self.n_unused:
             lines.append(f"Unused:  the action and reward of {counted(self.n_unused, 'row')}")
+        if self.n_cut_off:
+            lines.append(f"Cut off: {counted(self.n_cut_off, 'step')} without next values")
+            lines.append('         If episodes end there, give last_row="ends" or --last-row ends.')
         if self.n_skipped:
             lines.append(f"Skipped: {counted(self.n_skipped, 'step')} with a missing value")
         if self.n_padding:

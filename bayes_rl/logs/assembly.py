@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rl.core.labels import END, NO_ACTION
-from bayes_rl.core.transitions import Transitions
+from bayes_rl.core.transitions import Transitions, rows_of
 from bayes_rl.logs.cells import MISSING, Column, as_text
 from bayes_rl.logs.columns import Columns
 from bayes_rl.logs.counts import check_total, counts_in
@@ -18,6 +18,7 @@ from bayes_rl.logs.endings import (
     is_padding,
     warn_of_dead_ends,
 )
+from bayes_rl.logs.features.values import feature_values
 from bayes_rl.logs.labels import (
     index_labels,
     index_of,
@@ -36,6 +37,7 @@ class Listed(NamedTuple):
     states: list[Any] | None
     actions: list[Any] | None
     with_chances: list[Any] | None  # the actions whose probabilities have a column each
+    categories: dict[str, list[Any]]  # of features, by field
 
 
 def assembled(cells: StepCells, listed: Listed, options: Options) -> tuple[Transitions, int, int]:
@@ -49,7 +51,7 @@ def assembled(cells: StepCells, listed: Listed, options: Options) -> tuple[Trans
     n_skipped = n_padding = 0
     if (
         options.terminal_states
-        and (pads := is_padding(cells.columns, options.terminal_states)).any()
+        and (pads := is_padding(_labelled(cells.columns, options), options.terminal_states)).any()
     ):
         if pads.all():
             raise ValueError(f"{name} has no steps: each only stays in a terminal state.")
@@ -57,7 +59,7 @@ def assembled(cells: StepCells, listed: Listed, options: Options) -> tuple[Trans
         cells, counts = cells.at(np.flatnonzero(~pads)), None if counts is None else counts[~pads]
     if cells.episode is not None:
         cells = cells._replace(episode=pd.factorize(cells.episode)[0])
-    if options.skips and (gap := _gaps(cells, listed)) is not None:
+    if options.skips and (gap := _gaps(cells, listed, options)) is not None:
         is_gap, place = gap
         n_skipped = int(is_gap.sum() if counts is None else counts[is_gap].sum())
         if is_gap.all():
@@ -78,6 +80,12 @@ def assembled(cells: StepCells, listed: Listed, options: Options) -> tuple[Trans
     return Transitions(**fields, **labels), n_skipped, n_padding
 
 
+def _labelled(columns: Columns, options: Options) -> Columns:
+    """Among features, it is the first, from state=, that terminal states are labels of."""
+    firsts = {role: columns[role][:1] for role in ("state", "next_state")}
+    return columns | firsts if options.features else columns
+
+
 def _either(ends: np.ndarray | None, more: np.ndarray) -> np.ndarray:
     return more if ends is None else ends | more
 
@@ -93,13 +101,18 @@ def _counts(columns: Columns, options: Options) -> np.ndarray | None:
     return counts
 
 
-def _gaps(cells: StepCells, listed: Listed) -> tuple[np.ndarray, str] | None:
+def _gaps(cells: StepCells, listed: Listed, options: Options) -> tuple[np.ndarray, str] | None:
     """Which steps touch a missing value, and where the first stands. A listed "NA" is a label."""
     labels = [*(listed.states or []), *(listed.actions or [])]
+    labels += [label for group in listed.categories.values() for label in group]
     parts = [p for x in labels for p in (x if isinstance(x, tuple | list) else [x])]
     gaps = (MISSING - set(map(as_text, parts))) | {""}
     columns, marks = cells.columns, []
     goes_on = ~_is_open(columns, cells.ends)
+    if options.features:  # a next value may be unknown, unless the next step lacks it too
+        following = cells.following()
+        lacks = np.any([column.is_among(gaps) for column in columns["state"]], axis=0)
+        goes_on = (following >= 0) & lacks[following]
     for role in ("state", "action", "reward", "next_state", "unit", "probability", "count"):
         marks += [(c, c.is_among(gaps) & (goes_on | (role != "next_state"))) for c in columns[role]]
     marks += [(c, c.is_among(MISSING)) for c in columns["terminated"]]  # a blank one is false
@@ -114,31 +127,43 @@ def _indexed(
     cells: StepCells, listed: Listed, options: Options
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     columns, ends, terminal = cells.columns, cells.ends, options.terminal_states
-    indices, states = _index_states(columns, ends, listed.states)
+    if not options.features:
+        indices, states = _index_states(columns, ends, listed.states)
+    elif terminal:
+        indices, states = _index_states(_labelled(columns, options), np.array(True), None)
     if terminal and terminal != NEVER_LEFT:
         ends = _either(ends, enters_terminal(terminal, indices, states, columns["state"][0]))
-    action, actions = np.zeros(len(indices[0]), int), [NO_ACTION]
+    action, actions = np.zeros(len(columns["state"][0].codes), int), [NO_ACTION]
     if columns["action"]:
         (action,), actions = index_labels("action", [columns["action"]], listed.actions)
     for kind, order in (("state", listed.states), ("action", listed.actions)):
-        if order is None and not columns["count"]:
+        if order is None and not columns["count"] and not (options.features and kind == "state"):
             warn_of_measurements(kind, columns[kind])
     unit, units = index_units(columns["unit"]) if columns["unit"] else (None, None)
+    labels: dict[str, Any] = {"action_labels": actions, "unit_labels": units}
+    state: Any
+    next_state: Any
+    if options.features:
+        state, next_state, labels["feature_labels"] = feature_values(
+            options.features, columns, listed.categories, options.decimal
+        )
+    else:
+        (state, next_state), labels["state_labels"] = indices, states
     fields = {
-        "state": indices[0],
+        "state": state,
         "action": action,
         "reward": columns["reward"][0].numbers(options.decimal) if columns["reward"] else None,
-        "next_state": indices[1],
+        "next_state": next_state,
         "terminated": ends,
         "unit": unit,
         "episode": cells.episode,
         "step": cells.step,
         "probability": _probabilities(columns, action, actions, listed, options.decimal),
     }
-    if terminal is None and ends is None:
+    if terminal is None and ends is None and not options.features:
         counts = _counts(columns, options)
         warn_of_dead_ends(indices, counts, states, columns["state"][0].source.name)
-    return fields, {"state_labels": states, "action_labels": actions, "unit_labels": units}
+    return fields, labels
 
 
 def _is_open(columns: Columns, ends: np.ndarray | None) -> np.ndarray:
@@ -216,4 +241,4 @@ def _repeated(fields: Mapping[str, Any], counts: np.ndarray, columns: Columns) -
             episode = (n_copies.cumsum() - n_copies)[episode[rows]] + copy
             order = np.argsort(episode, kind="stable")
             rows, places = rows[order], {"episode": episode[order]}
-    return {name: None if x is None else x[rows] for name, x in fields.items()} | places
+    return {name: rows_of(x, rows) for name, x in fields.items()} | places

@@ -36,6 +36,7 @@ _COMMA = re.compile(r"[-+]?(\d{1,3}(\.\d{3})+|\d*)(,\d*)?([eE][-+]?\d+)?")
 # Without its sign, an exponent may be part of a code such as 2E10. Past 15 digits, some are lost.
 _SCIENTIFIC = re.compile(r"-?\d(\.\d{1,30})?[eE]\+(0\d|1[0-4])", re.ASCII)
 _THOUSANDS = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}\b)")
+_SIGN = re.compile(r"\s?[%$€£¥₹]\s?")
 _ACCOUNTANTS_MINUS = re.compile(r"^\(([\d.,]+)\)$|^([\d.,]+)-$")
 
 
@@ -90,6 +91,7 @@ class Column:
     codes: np.ndarray  # into `texts`, for each row
     texts: list[str]
     source: Source
+    is_numeric: bool = False  # by its type, so that `decimal` has no bearing on it
 
     @classmethod
     def of(cls, cells: pd.Series, name: str, source: Source) -> "Column":
@@ -97,7 +99,9 @@ class Column:
             if cells.dtype.kind == "O" and not isinstance(cells.dtype, _PLAIN_TYPES):
                 cells = cells.astype(object).map(as_text)  # may hold lists, and True beside 1
             codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-            return cls(name, codes, [as_text(cell) for cell in distinct.tolist()], source)
+            is_numeric = cells.dtype.kind in "iuf"
+            texts = map(str if is_numeric and not distinct.hasnans else as_text, distinct.tolist())
+            return cls(name, codes, list(texts), source, is_numeric)
         except Exception as error:  # Arrow decodes late, and a frame may hold any object
             raise ValueError(f"{source.name}, column {name!r}, cannot be read: {error}") from None
 
@@ -120,7 +124,8 @@ class Column:
             tuple(parts),
             np.concatenate(part),
         )
-        return cls(columns[0].name, np.concatenate(codes), texts.tolist(), source)
+        is_numeric = all(column.is_numeric for column in columns)
+        return cls(columns[0].name, np.concatenate(codes), texts.tolist(), source, is_numeric)
 
     @property
     def parts(self) -> tuple[Part, ...]:
@@ -137,7 +142,8 @@ class Column:
 
     def _of_codes(self, codes: np.ndarray, texts: list[str], rows: np.ndarray) -> "Column":
         used, codes = _renumbered(codes, len(texts))
-        return Column(self.name, codes, [texts[i] for i in used.tolist()], self.source[rows])
+        kept = [texts[i] for i in used.tolist()]
+        return replace(self, codes=codes, texts=kept, source=self.source[rows])
 
     @property
     def text_codes(self) -> np.ndarray:
@@ -205,6 +211,7 @@ class Column:
 
     def numbers(self, decimal: str | None) -> np.ndarray:
         """Finite numbers. `decimal` is the decimal mark, or None to tell it from the column."""
+        decimal = "." if self.is_numeric else decimal
         if len({part.decimal_comma for part in self.parts}) > 1:
             return self._numbers_of_unlike_files(decimal)
         try:
@@ -231,6 +238,12 @@ class Column:
 
     def _local_numbers(self, decimal: str | None) -> np.ndarray:
         plain = [_THOUSANDS.sub("", text.replace("\u2212", "-")) for text in self.texts]
+        # A currency or per cent sign is dropped only if every number but 0 has that one.
+        signs = {"".join(_SIGN.findall(t)).strip() for t in plain if re.search("[1-9]", t)}
+        if len(signs) == 1 and len(sign := signs.pop()) == 1:
+            plain = [_SIGN.sub("", text) for text in plain]
+        else:
+            sign = ""
         plain = [_ACCOUNTANTS_MINUS.sub(r"-\1\2", text) for text in plain]
         readings = {
             ".": [_number(text, _POINT, ",", ".") for text in plain],
@@ -251,7 +264,7 @@ class Column:
                     text, 'could have a decimal mark or a thousands mark. Give decimal "." or ",".'
                 )
             fitting = [","]
-        return np.array(readings[fitting[0]], float)
+        return np.array(readings[fitting[0]], float) / (100 if sign == "%" else 1)
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """What is particular to a cohort's log, or to its store."""
 
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -27,8 +28,8 @@ def is_cohort_log(header: Sequence[str]) -> bool:
 
 def without_repeats(tables: list[Table]) -> list[Table]:
     """A decision that several logs share, as backups do, is kept in one that has its outcome."""
-    needed = _TELLING_COLUMNS | {"id", "time", "reward", "next_state"}
-    logs = [i for i, table in enumerate(tables) if needed.issubset(table.header)]
+    needed = _TELLING_COLUMNS | {"id", "time", "reward"}
+    logs = [i for i, t in enumerate(tables) if needed.issubset(t.header) and _states_in(t.header)]
     if len(logs) < 2:
         return tables
     logs.sort(key=lambda i: -len(tables[i].cells))  # so that episodes stay in one file
@@ -61,15 +62,35 @@ def _decisions(table: Table) -> pd.DataFrame:
         plain = [text.replace("'", "").removesuffix(".0") for text in column.texts]
         return np.array(plain, object)[column.codes]
 
+    def rounded(name: str) -> list[str]:
+        return [f"{x:.12g}" for x in pd.to_numeric(texts(name), errors="coerce")]
+
+    names = [f"next_{name}" for name in _states_in(table.header)]
+    reached = [texts(name) if name == "next_state" else rounded(name) for name in names]
     return pd.DataFrame(
         {
             "id": pd.to_numeric(texts("id"), errors="coerce"),
             "time": pd.to_datetime(texts("time"), format="ISO8601", utc=True, errors="coerce"),
-            "reward": [f"{x:.12g}" for x in pd.to_numeric(texts("reward"), errors="coerce")],
-            "next_state": texts("next_state"),
+            "reward": rounded("reward"),
+            "next_state": ["|".join(row) for row in zip(*reached, strict=True)],
             "is_open": texts("reward") == "",
         }
     )
+
+
+def _states_in(header: Sequence[str]) -> list[str]:
+    """The column of states, or else those of features."""
+    if "next_state" in header:
+        return ["state"]
+    return [name for name in header if f"next_{name}" in header]
+
+
+def own_features(table: Table) -> list[str] | None:
+    """The names of the fields, if this is the log of a cohort whose states have features."""
+    if not is_cohort_log(table.header) or "next_state" in table.header:
+        return None
+    names = (re.sub(r"^state\.|\[\d+\]$", "", name) for name in _states_in(table.header))
+    return list(dict.fromkeys(names)) or None
 
 
 def own_columns(table: Table) -> dict[str, str]:

@@ -30,8 +30,13 @@ def candidates(header: list[str], taken: list[int]) -> list[int]:
     return [i for form in (_USUAL, _POSSIBLE) for i, key in keys.items() if form.fullmatch(key)]
 
 
-def find_count(table: Table, found: roles.Positions, layout: str, decimal: str | None) -> list[int]:
-    """A column of counts that nobody named, if the table can be nothing else."""
+def find_count(
+    table: Table, found: roles.Positions, layout: str | None, decimal: str | None
+) -> list[int]:
+    """A column of counts that nobody named, if the table can be nothing else.
+
+    `layout` is None for a log with features, whose rows are seldom alike whatever they stand for.
+    """
     taken = [i for group in found.values() for i in group]
     possible = candidates(table.header, taken)
     vague = [i for i, name in enumerate(table.header) if _VAGUE.fullmatch(name)]
@@ -76,7 +81,7 @@ def _could_count(column: Column, decimal: str | None) -> bool:
         return False
 
 
-def _has_a_row_for_each_move(table: Table, found: roles.Positions, layout: str) -> bool:
+def _has_a_row_for_each_move(table: Table, found: roles.Positions, layout: str | None) -> bool:
     if layout not in ("steps", "one_step", "wide", "sequences") or found["unit"]:
         return False
     used = {i for role in ("state", "action", "reward", "next_state") for i in found[role]}

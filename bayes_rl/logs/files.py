@@ -12,7 +12,6 @@ from bayes_rl.logs.labels import with_decimal_points
 from bayes_rl.logs.roles import Names
 
 _ONLY_CHECKED = ("order", "calendar", "unit", "probability")
-_LABELLED = ("state", "action", "next_state")
 
 
 def listed_sources(source: Any) -> list[Any]:
@@ -28,7 +27,7 @@ def listed_sources(source: Any) -> list[Any]:
     return list(source)
 
 
-def joined(files: Sequence[Columns], given: Mapping[str, Names]) -> Columns:
+def joined(files: Sequence[Columns], given: Mapping[str, Names], has_features: bool) -> Columns:
     if len(files) == 1:
         return files[0]
     columns: Columns = {}
@@ -50,7 +49,8 @@ def joined(files: Sequence[Columns], given: Mapping[str, Names]) -> Columns:
                     f"The files must have the same columns. For {role}, "
                     f"{_holding(files[0], role)}, but {_holding(file, role)}."
                 )
-        columns[role] = [_stacked(role, parts) for parts in zip(*groups, strict=True)]
+        is_labelled = role == "action" or (role in ("state", "next_state") and not has_features)
+        columns[role] = [_stacked(parts, is_labelled) for parts in zip(*groups, strict=True)]
     return columns
 
 
@@ -61,8 +61,8 @@ def _in_order_of(first: list[Column], group: list[Column]) -> list[Column]:
     return [by_name[name] for name in names] if set(names) == set(by_name) else []
 
 
-def _stacked(role: str, parts: Sequence[Column]) -> Column:
-    if role in _LABELLED and len({part.source.decimal_comma for part in parts}) > 1:
+def _stacked(parts: Sequence[Column], is_labelled: bool) -> Column:
+    if is_labelled and len({part.source.decimal_comma for part in parts}) > 1:
         parts = [with_decimal_points(part) for part in parts]
     return Column.stacked(parts)
 

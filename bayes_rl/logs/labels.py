@@ -128,10 +128,12 @@ def warn_of_measurements(kind: str, columns: Sequence[Column]) -> None:
             continue
         texts = [_plain_number(text, column.source.decimal_comma) for text in column.texts[:1000]]
         if 2 * sum(bool(_FRACTIONS.fullmatch(text)) for text in texts) > len(texts):
+            keep = f" Or keep them as numbers, with features=[{column.name!r}] or --features."
             warn(
                 f"{column.source.name}: column {column.name!r} seems to hold measurements, but "
                 f"each of its {n_labels:,} values is read as a separate {kind}. Bin them first, "
-                f"with pandas.qcut for example. If they are labels, list them with {kind}s=.",
+                f"with pandas.qcut for example.{keep * (kind == 'state')} If they are labels, list "
+                f"them with {kind}s=.",
                 LogWarning,
             )
             return
@@ -182,6 +184,8 @@ def _check_size(kind: str, n_labels: int, column: Column) -> None:
         raise TooLargeError(
             f"{column.source.name} has at least {n_labels:,} distinct {kind}s, and the limit is "
             f"{MOST_LABELS:,}. Bin the values first, with pandas.qcut for example."
+            + " Or read measurements with features= or --features."
+            * (kind == "state")
         )
 
 

@@ -15,6 +15,7 @@ from bayes_rl.logs.cohort_logs import (
     is_cohort_log,
     labels_listed,
     own_columns,
+    own_features,
     own_units,
     without_repeats,
 )
@@ -28,6 +29,7 @@ from bayes_rl.logs.columns import (
 )
 from bayes_rl.logs.counts import find_count
 from bayes_rl.logs.endings import NEVER_LEFT
+from bayes_rl.logs.features import finding
 from bayes_rl.logs.files import joined, listed_sources
 from bayes_rl.logs.formats.batches import unbatched
 from bayes_rl.logs.formats.headers import HeaderRule, no_header
@@ -65,6 +67,7 @@ def read_transitions(
     probability: Names | Mapping[Any, str | int] = None,
     missing: str = "refuse",
     cost: Names = None,
+    features: Names | Mapping[str, Names] = None,
 ) -> Transitions:
     """Read a log from CSV, TSV, Excel, JSON Lines, Parquet, Arrow, a cohort's store, a data frame,
     or a list of these.
@@ -77,7 +80,7 @@ def read_transitions(
         state, action, reward, next_state, episode, terminated: column names, needed only if they
             are unusual, or positions from 0. A state, an action or an episode may be a list.
         states, actions: every label, in the order of the prior's indices. Default: those seen,
-            sorted.
+            sorted. With features, `states` may be `{field: labels}`.
         terminal_states: the labels of states that end an episode, if no column marks the ends, or
             "never_left" for all that are entered and never left.
         order: a column of numbers or dates to sort each episode's rows by.
@@ -97,6 +100,9 @@ def read_transitions(
             of one action's chance in a study of two.
         missing: "skip" leaves out the steps that touch a missing value, and warns of how many.
         cost: in place of `reward`, a column to minimise. The rewards are its negative.
+        features: the columns that make a state, or `{field: columns}` for vectors. Text is coded,
+            with its labels in `feature_labels`. Next values come from columns such as `next_age`,
+            or else from the episode's next row. With neither, each row is an episode of one step.
 
     Returns:
         The steps. Their `reading` says which column was taken for what.
@@ -106,8 +112,11 @@ def read_transitions(
         TooLargeError: if it has too many distinct labels, or counts more steps than fit in memory.
 
     Example:
+        >>> import io
         >>> len(read_transitions(io.StringIO("state,next_state,count\\nok,ok,9\\nok,late,1")))
         10
+        >>> read_transitions(io.StringIO("age,action,reward\\n61,drug,1"), features=["age"]).state
+        {'age': array([61])}
     """
     if decimal is not None:
         one_of("decimal", decimal, (".", ","))
@@ -117,7 +126,7 @@ def read_transitions(
         raise ValueError(f"header must be True, False or None, not {header!r}.")
     last_row_ends = one_of("last_row", last_row, ("state", "ends")) == "ends"
     skips = one_of("missing", missing, ("refuse", "skip")) == "skip"
-    state_order, action_order = _as_list("states", states), _as_list("actions", actions)
+    action_order, asked = _as_list("actions", actions), finding.asked_for(features, state)
     is_never_left = isinstance(terminal_states, str) and terminal_states == NEVER_LEFT
     terminal = NEVER_LEFT if is_never_left else _as_list("terminal_states", terminal_states)
     with_chances = list(probability) if isinstance(probability, Mapping) else None
@@ -135,43 +144,68 @@ def read_transitions(
                 "cost from the reward in a new column of the data frame or file, and name that as "
                 "the reward."
             )
-        if layout == "sequences":
-            raise ValueError('layout="sequences" has no use for cost. Leave one of them out.')
         if layout != "wide" and len(roles.listed(cost)) > 1:
             raise ValueError('cost must be one column, unless layout="wide" (--layout wide).')
         reward = cost
+    if layout == "sequences" and (is_cost or asked):
+        spare = "cost" if is_cost else "features"
+        raise ValueError(f'layout="sequences" has no use for {spare}. Leave one of them out.')
     given = {"state": state, "action": action, "reward": reward, "next_state": next_state}
     given |= {"episode": episode, "terminated": terminated, "order": order, "unit": unit}
     given |= {"count": None if count is False else count, "probability": chances}
 
     sources, files, headers, notes = listed_sources(source), [], [], []
     units: dict[str, Any] = {}
-    rule = HeaderRule(given, header, layout)
+    rule = HeaderRule(
+        given | {"state": [n for _, c in asked for n in roles.listed(c)] or state}, header, layout
+    )
     tables = [
         read_table(item, rule, encoding, sheet, f" at [{i}]" * (len(sources) > 1))
         for i, item in enumerate(sources)
     ]
+    if not asked and state is None and layout != "sequences":
+        asked = finding.asked_for(own_features(tables[0]), None)
+    if asked:
+        listings = finding.categories_in(states, state, terminal).items()
+        state_order, categories = None, {k: _as_list("states", v) or [] for k, v in listings}
+    else:
+        state_order, categories = _as_list("states", states), {}
     for table in without_repeats(tables):
-        table = table if layout in ("wide", "sequences") else unbatched(table, given, layout)
+        fields = finding.found_in(table, asked)
+        named = {"state": [name for field in fields for name in field.columns]} if asked else {}
+        if layout not in ("wide", "sequences"):
+            table = unbatched(table, given | named, layout)
+        if asked and layout in (None, "stream"):
+            following = finding.next_columns(table, fields, given)
+            named["next_state"] = [name for name in following if name]
         own = {role: name for role, name in own_columns(table).items() if given[role] is None}
-        chosen, positions = _layout_of(table, given | own, layout)
+        chosen, positions = _layout_of(table, given | own | named, layout, bool(asked))
         if count is None:
-            positions["count"] = find_count(table, positions, chosen, decimal)
+            positions["count"] = find_count(table, positions, None if asked else chosen, decimal)
         unread = ("calendar",) if roles.listed(order) else ("calendar", "order")
         refuse_uncalculated(table, [i for r in positions if r not in unread for i in positions[r]])
         files.append(data_columns(table, positions))
+        if asked and chosen == "steps":
+            files[-1] = finding.with_next(files[-1], following)
         headers += table.header
         units |= own_units(table) if "unit" in own else {}
         notes.append(table.cells.attrs)
-    columns = joined(files, given)
+    columns = joined(files, given | named, bool(asked))
 
     sorts, of_cohort = bool(roles.listed(order)), is_cohort_log(headers)
     labels = [*(state_order or []), *(action_order or []), *(terminal or [])]
+    labels += [label for group in categories.values() for label in group]
     if skips_dots := skips and not of_cohort and not lists_dots(labels):
         columns = without_dots(columns)
-    options = Options(sorts, decimal, last_row_ends, terminal, skips, of_cohort, skips_dots)
+    options = Options(sorts, decimal, last_row_ends, terminal, skips, of_cohort, skips_dots, fields)
     cells = LAYOUTS[chosen].steps(columns, options)
-    if state_order is None:
+    if asked and chosen == "episodes" and np.all(cells.ends) and not np.any(cells.step):
+        chosen = "one_step"
+    if chosen == "wide":  # a feature's columns were its stages
+        options = options._replace(
+            features=[finding.Feature(f.name, f.columns[:1], False) for f in fields]
+        )
+    if state_order is None and not asked:
         state_order = labels_listed(notes, cells.columns, "state")
     if action_order is None:
         action_order = labels_listed(notes, cells.columns, "action")
@@ -180,13 +214,13 @@ def read_transitions(
         state_order = staged_labels(state_order, columns, has_end)
     if not roles.listed(reward) and _lacks_rewards(cells.columns):
         columns, cells.columns["reward"] = columns | {"reward": []}, []
-    listed = Listed(state_order, action_order, with_chances)
+    listed = Listed(state_order, action_order, with_chances, categories)
     data, n_skipped, n_padding = assembled(cells, listed, options)
     warn_of_excel_errors(columns)
     if units and data.unit_labels:
         data.unit_labels = [units.get(str(label), label) for label in data.unit_labels]
 
-    taken = _names_taken(columns)
+    taken = _names_taken(columns, bool(asked))
     used = {name for names in taken.values() for name in names}
     ignored = tuple(name for name in dict.fromkeys(headers) if name and name not in used)
     if is_cost and data.reward is not None:
@@ -208,19 +242,21 @@ def read_transitions(
         tuple(filter(roles.is_named_like_cost, ignored)) if could_pay else (),
         terminal_states is not None,
         n_padding,
+        data.feature_labels,
+        _count_cut_off(data),
     )
     return data
 
 
 def _layout_of(
-    table: Table, given: Mapping[str, Names], layout: str | None
+    table: Table, given: Mapping[str, Names], layout: str | None, has_features: bool
 ) -> tuple[str, roles.Positions]:
     # These layouts need only one column, which a label such as "a" or "s" could pass for.
     is_unnamed = not any(roles.listed(names) for names in given.values())
     if table.seems_headerless and is_unnamed and layout in ("one_step", "stream"):
         raise no_header(table.source.name)
     try:
-        return choose_layout(table, given, layout)
+        return choose_layout(table, given, layout, has_features)
     except ValueError:
         if table.seems_headerless:
             raise no_header(table.source.name) from None
@@ -231,13 +267,26 @@ def _lacks_rewards(columns: Columns) -> bool:
     return all(c.is_missing.all() and not c.first_excel_error() for c in columns["reward"])
 
 
-def _names_taken(columns: Columns) -> dict[str, tuple[str, ...]]:
+def _names_taken(columns: Columns, has_features: bool) -> dict[str, tuple[str, ...]]:
     columns = columns | {"truncated": [c for c in columns["truncated"] if c.holds_flags]}
-    return {
+    taken = {
         role: tuple(dict.fromkeys(part.column for column in group for part in column.parts))
         for role, group in columns.items()
         if group and role not in ("calendar", "stateless")
     }
+    if has_features:
+        names = taken.pop("state")
+        after = tuple(name for name in taken.get("next_state", ()) if name not in names)
+        taken = {"features": names} | taken | ({"next_state": after} if after else {})
+    return taken
+
+
+def _count_cut_off(data: Transitions) -> int:
+    """The steps that do not terminate, and of whose next features none is known."""
+    if not data.features:
+        return 0
+    is_open = np.isnan(np.column_stack(list(data.next_state.values()))).all(axis=1)
+    return int((is_open if data.terminated is None else is_open & ~data.terminated).sum())
 
 
 def _ends_of(data: Transitions) -> tuple[str, ...]:

@@ -160,7 +160,7 @@ def numbered(header: Sequence[str], role: str) -> list[tuple[int, int]]:
 
 def named_columns(header: Sequence[str], given: Mapping[str, Names], source: str) -> Positions:
     return {
-        role: [_position(header, name, source) for name in listed(given.get(role))]
+        role: [position_of(header, name, source) for name in listed(given.get(role))]
         for role in (*_USUAL, *_ONLY_NAMED)
     }
 
@@ -171,7 +171,7 @@ def _following(header: Sequence[str], position: int) -> list[int]:
     return [i for i, name in enumerate(header) if plain(name) in forms]
 
 
-def _position(header: Sequence[str], name: str, source: str) -> int:
+def position_of(header: Sequence[str], name: str, source: str) -> int:
     exact = [i for i, cell in enumerate(header) if cell == name]
     matches = exact or [i for i, cell in enumerate(header) if plain(cell) == plain(name)]
     if not matches and name.isdecimal():

@@ -31,7 +31,7 @@ def unbatched(table: Table, given: Mapping[str, Names], layout: str | None) -> T
     added: dict[str, Any] = {}
     for role, position in ((role, i) for role, group in found.items() for i in group):
         values = table.cells.iloc[:, position].tolist()
-        lists = [_as_list(value) for value in values]
+        lists = [as_list(value) for value in values]
         # Minari lists the state in which the episode ended, too.
         has_end = role == "state" and not found["next_state"]
         has_end &= all(x and len(x) == n + 1 for x, n in zip(lists, lengths, strict=True) if n)
@@ -65,9 +65,9 @@ def _batch_lengths(table: Table, found: roles.Positions) -> list[int] | None:
     for role in ("reward", "terminated", "action"):
         for position in found[role]:
             cells = table.cells.iloc[:, position]
-            if all(_as_list(cell) is None for cell in cells.head(5)):
+            if all(as_list(cell) is None for cell in cells.head(5)):
                 continue
-            lists = [_as_list(cell) for cell in cells]
+            lists = [as_list(cell) for cell in cells]
             lengths = [
                 bool(as_text(c)) if x is None else len(x) for x, c in zip(lists, cells, strict=True)
             ]
@@ -79,11 +79,11 @@ def _batch_lengths(table: Table, found: roles.Positions) -> list[int] | None:
 def _are_paired(table: Table, found: roles.Positions, n_actions: list[int]) -> bool:
     """Whether the lists of actions vary in length, and those of states vary with them."""
     states = table.cells.iloc[:, found["state"][0]] if found["state"] else []
-    spare = {len(_as_list(cell) or []) - n for cell, n in zip(states, n_actions, strict=False)}
+    spare = {len(as_list(cell) or []) - n for cell, n in zip(states, n_actions, strict=False)}
     return len(set(n_actions)) > 1 and spare in ({0}, {1})
 
 
-def _as_list(cell: Any) -> list[Any] | None:
+def as_list(cell: Any) -> list[Any] | None:
     if isinstance(cell, str) and cell.lstrip().startswith("["):
         text = as_text(cell)
         # NumPy prints an array without commas.
@@ -96,9 +96,9 @@ def _as_list(cell: Any) -> list[Any] | None:
             with contextlib.suppress(
                 ValueError, TypeError, SyntaxError, RecursionError, MemoryError
             ):
-                return _as_list(parse(text))
+                return as_list(parse(text))
     if isinstance(cell, dict):  # a state of several parts, each listed apart
-        parts = [_as_list(part) or [] for part in cell.values()]
+        parts = [as_list(part) or [] for part in cell.values()]
         return list(zip(*parts, strict=True)) or None if len(set(map(len, parts))) == 1 else None
     is_list = isinstance(cell, list | tuple) or (isinstance(cell, np.ndarray) and cell.ndim)
     return list(cell) if is_list else None

@@ -45,7 +45,7 @@ ASKED_FOR = tuple(LAYOUTS)[2:]
 
 
 def choose_layout(
-    table: Table, given: Mapping[str, Names], layout: str | None
+    table: Table, given: Mapping[str, Names], layout: str | None, has_features: bool
 ) -> tuple[str, Positions]:
     """The layout's name, and the positions of the columns that it uses."""
     header, source = table.header, table.source.name
@@ -60,11 +60,27 @@ def choose_layout(
         if role in unused and roles.listed(given[role]):
             raise ValueError(f'layout="{layout}" has no use for {role}. Leave one of them out.')
     if layout == "wide":
-        return layout, _checked_stages(roles.find_stages(header, given, source), header, source)
+        found = roles.find_stages(header, given, source)
+        # Features are there at each stage that has an action.
+        if has_features and not found["action"]:
+            raise _lacks("action", header, source, " Give one column for each stage.")
+        _check_stages(found | {"state": found["action"]} if has_features else found, header, source)
+        return layout, found
     if layout == "sequences":
         found = roles.find_columns(header, given, source, (*unused, "state"))
         return layout, _with_chains(found, table, given)
-    found = roles.find_columns(header, given, source, unused)
+    found = roles.find_columns(header, given, source, unused + ("next_state",) * has_features)
+    if has_features:
+        found["next_state"] = roles.named_columns(header, given, source)["next_state"]
+        for i in set(found["state"]) & set(found["action"] + found["reward"]):
+            if layout != "arrivals":
+                raise ValueError(
+                    f"{source}: {header[i]!r} is both a feature and the action or reward, but a "
+                    "feature must be known before the action. Use a column of its previous value."
+                )
+        links = any(found[role] for role in ("unit", *_UNLINKED[:-1])) or given["order"] is not None
+        if layout is None and not links:
+            return choose_layout(table, given, "one_step", has_features)
     if layout == "one_step":
         if not found["action"]:
             raise _lacks("action", header, source)
@@ -116,7 +132,7 @@ def _if_wide(header: Sequence[str]) -> str:
     return f" If each row is an episode, with columns by stage, add {spelled('layout', 'wide')}."
 
 
-def _checked_stages(found: Positions, header: Sequence[str], source: str) -> Positions:
+def _check_stages(found: Positions, header: Sequence[str], source: str) -> None:
     n_states, n_actions, n_rewards = (len(found[role]) for role in ("state", "action", "reward"))
     n_states += len(found["stateless"])
     if not n_states:
@@ -135,4 +151,3 @@ def _checked_stages(found: Positions, header: Sequence[str], source: str) -> Pos
             f"{source} has {counted(n_actions, 'action column')}, so probability must list as "
             f"many, not {n_chances}."
         )
-    return found

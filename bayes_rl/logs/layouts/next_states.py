@@ -6,6 +6,7 @@ from bayes_rl.logs import roles
 from bayes_rl.logs.columns import Columns, terminations, truncations
 from bayes_rl.logs.endings import NEVER_LEFT, is_listed, is_never_left
 from bayes_rl.logs.episodes import episode_numbers, gap_among_ids, id_numbers, places_in
+from bayes_rl.logs.features.values import differ
 from bayes_rl.logs.labels import shared_codes
 from bayes_rl.logs.layouts.common import Options, StepCells
 from bayes_rl.logs.times import times, warn_of_uneven_gaps
@@ -28,6 +29,13 @@ def steps(columns: Columns, options: Options) -> StepCells:
         )
     else:
         found = _by_flags(columns, ends, options)
+    if options.features and not options.of_cohort:
+        following = found.following()
+        reached = [
+            now.at_or_blank(following) if after.texts == [""] else after
+            for now, after in zip(columns["state"], columns["next_state"], strict=True)
+        ]
+        return found._replace(columns=columns | {"next_state": reached})
     if not options.of_cohort:
         return found
     outcome = columns["reward"] + columns["next_state"] + columns["terminated"]
@@ -46,7 +54,7 @@ def _by_ids(columns: Columns, ends: np.ndarray | None, options: Options) -> Step
         ends = (is_end & ~truncations(columns)) | (False if ends is None else ends)
     if time is not None and counts_steps and options.of_cohort and time.min(initial=0) >= 0:
         return StepCells(columns, ends, episode, time.astype(int))
-    is_break = _breaks(columns, rows)
+    is_break = _breaks(columns, rows, options)
     # An id may be used again once its episode is over. Rows that only pad it are flagged too.
     if (is_last & ~is_flagged).sum() <= (is_last.sum() > 2):
         is_last |= is_flagged & (is_break | ~np.roll(is_flagged, -1))
@@ -110,7 +118,7 @@ def _by_flags(columns: Columns, ends: np.ndarray | None, options: Options) -> St
             orders.insert(0, rows)
     for rows in orders:
         is_last = is_end[rows] | (np.diff(group[rows], append=-1) != 0)
-        if not (_breaks(columns, rows) & ~is_last).any():
+        if not (_breaks(columns, rows, options) & ~is_last).any():
             return StepCells(columns, ends, *places_in(rows, is_last))
     return StepCells(columns, ends, None, None)
 
@@ -123,8 +131,11 @@ def _flagged(columns: Columns, ends: np.ndarray | None) -> np.ndarray:
     return is_cut if ends is None else is_cut | ends
 
 
-def _breaks(columns: Columns, rows: np.ndarray) -> np.ndarray:
+def _breaks(columns: Columns, rows: np.ndarray, options: Options) -> np.ndarray:
     """Which of `rows` end in a known state other than the one in which the next begins."""
+    if options.features:
+        pairs = zip(columns["state"], columns["next_state"], strict=True)
+        return np.any([differ(now[np.roll(rows, -1)], after[rows]) for now, after in pairs], axis=0)
     state, reached = shared_codes([columns["state"], columns["next_state"]])
     state, reached = np.roll(state[rows], -1), reached[rows]
     return (state != reached) & (state >= 0) & (reached >= 0)

@@ -4,7 +4,9 @@ import numpy as np
 
 from bayes_rl.logs.cells import MISSING
 from bayes_rl.logs.columns import Columns, at_rows, has_deeds, marked_ends, truncations
+from bayes_rl.logs.endings import is_listed
 from bayes_rl.logs.episodes import NO_ROW, Links, episode_numbers, link_rows
+from bayes_rl.logs.layouts import one_step
 from bayes_rl.logs.layouts.arrivals import NO_ACTIONS
 from bayes_rl.logs.layouts.common import Options, StepCells, spelled
 from bayes_rl.support.errors import LogWarning, warn
@@ -19,6 +21,8 @@ def steps(columns: Columns, options: Options) -> StepCells:
     episode = episode_numbers(columns, options.sorts)
     links = link_rows(columns, episode, options.sorts, options.decimal)
     if len(episode) > 1 and not links.step.any() and not _can_end(columns, options):
+        if options.features and columns["action"]:
+            return one_step.steps(columns, options)
         raise ValueError(
             f"{columns['state'][0].source.name} has no steps: each episode has only one row. If "
             f"each row is one step, add {spelled('layout', 'one_step')}. If it holds several "
@@ -62,6 +66,9 @@ def linked_steps(columns: Columns, links: Links, options: Options) -> tuple[Step
         # On a row with only a state, the mark says that the step into it was the last.
         ends = marked | (~is_last & (marked & ~could_act)[following])
         is_step |= marked & could_act & ~np.isin(np.arange(len(marked)), following[marked])
+    if options.features:
+        is_over = False if marked is None else np.isin(np.arange(len(marked)), following[marked])
+        is_step |= _whole_steps(columns, is_last, options) & has_deed & ~np.array(is_over)
     rows = np.flatnonzero(is_step)
     reached = [column.at_or_blank(following[rows]) for column in columns["state"]]
     found = StepCells(
@@ -73,6 +80,17 @@ def linked_steps(columns: Columns, links: Links, options: Options) -> tuple[Step
         int((~is_step & has_deed).sum()),
     )
     return found, ~is_step & (has_deed | is_first)
+
+
+def _whole_steps(columns: Columns, is_last: np.ndarray, options: Options) -> np.ndarray:
+    """The rows with an action and a reward. With features, they need no next values to be steps."""
+    is_whole = ~is_listed(columns["state"], options.terminal_states or [])
+    for column in columns["action"] + columns["reward"]:
+        is_whole &= ~column.is_missing | column.is_missing.all()
+    for column in columns["action"]:
+        is_idle = column.is_among(NO_ACTIONS)
+        is_whole &= ~(is_idle & np.array_equal(is_idle, is_last))  # it only fills the last rows
+    return is_whole
 
 
 def _in_time_order(found: StepCells) -> StepCells:

@@ -10,6 +10,7 @@ from bayes_rl.core.labels import END
 from bayes_rl.logs.cells import OR_SKIP, Column
 from bayes_rl.logs.columns import Columns, at_rows
 from bayes_rl.logs.episodes import NO_ROW
+from bayes_rl.logs.features.finding import by_feature
 from bayes_rl.logs.labels import START, warn_of_totals
 from bayes_rl.logs.layouts.common import Options, StepCells
 
@@ -19,6 +20,7 @@ _BY_STAGE = ("state", "action", "reward", "probability")
 def steps(columns: Columns, options: Options) -> StepCells:
     states, actions, rewards = columns["state"], columns["action"], columns["reward"]
     states = [column.filled_with(START) for column in columns["stateless"]] + states
+    states = actions if options.features else states
     # A gap ends an episode, so a formula that failed must not pass for one.
     for column in [] if options.skips else states + actions + rewards:
         column.refuse_excel_errors()
@@ -56,12 +58,30 @@ def steps(columns: Columns, options: Options) -> StepCells:
         "action": [Column.stacked(actions)[cell]] if actions else [],
         "probability": [Column.stacked(chances)[cell]] if chances else [],
     }
+    if options.features:
+        found["state"] = _staged_features(columns, options)
+        found["next_state"] = [
+            c.at_or_blank(np.where(is_last, NO_ROW, cell + n_rows)) for c in found["state"]
+        ]
+        found["state"] = [column[cell] for column in found["state"]]
     if len(rewards) == 1:
         found["reward"] = [rewards[0].at_or_blank(np.where(is_last, row, NO_ROW), blank="0")]
     elif rewards:
         _check_unearned(rewards, is_step, options.decimal)
         found["reward"] = [Column.stacked(rewards)[cell]]
     return StepCells(found, is_last & has_deed[row, stage], row, stage)
+
+
+def _staged_features(columns: Columns, options: Options) -> list[Column]:
+    """Each feature's columns laid end to end. One that has only one is the same at every stage."""
+    n_stages, groups = len(columns["action"]), by_feature(options.features, columns["state"])
+    for feature, group in zip(options.features, groups, strict=True):
+        if len(group) not in (1, n_stages):
+            raise ValueError(
+                f"In a wide log, the feature {feature.name!r} needs one column, or one for each "
+                f"of the {n_stages} stages, not {len(group)}."
+            )
+    return [Column.stacked(group * (n_stages // len(group))) for group in groups]
 
 
 def staged_labels(labels: list[Any], columns: Columns, has_end: bool) -> list[Any]:

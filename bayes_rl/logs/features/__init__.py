@@ -1,0 +1,1 @@
+"""Logs whose states are features: which columns hold them, and their values."""
