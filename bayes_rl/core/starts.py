@@ -26,11 +26,23 @@ def _firsts(data: Transitions) -> np.ndarray | None:
     if not len(data):
         return None
     goes_on = np.ones(len(data), bool) if data.terminated is None else ~data.terminated
-    follows = goes_on[:-1] & (data.next_state[:-1] == data.state[1:])
-    departures = np.bincount(data.state, minlength=data.n_states)
-    by_chance = departures[data.next_state[goes_on]].sum() / len(data)
+    state, next_state = _as_indices(data)
+    follows = goes_on[:-1] & (next_state[:-1] == state[1:])
+    departures = np.bincount(state, minlength=next_state.max() + 1)
+    by_chance = departures[next_state[goes_on]].sum() / len(data)
     is_in_order = follows.sum() >= (goes_on[:-1].sum() + by_chance) / 2
     return np.r_[True, ~follows] if is_in_order else None
+
+
+def _as_indices(data: Transitions) -> tuple[np.ndarray, np.ndarray]:
+    """States and next states. Features are compared in the numbers that have next values."""
+    if not data.features:
+        return data.state, data.next_state
+    now, after = (np.column_stack(list(x.values())) for x in (data.state, data.next_state))
+    if not (is_known := ~np.isnan(after).all(axis=0)).any():
+        return np.arange(len(data)), np.full(len(data), len(data))
+    _, index = np.unique(np.r_[now, after][:, is_known], axis=0, return_inverse=True)
+    return index.ravel()[: len(data)], index.ravel()[len(data) :]
 
 
 def places_in(data: Transitions) -> np.ndarray | None:
@@ -39,7 +51,8 @@ def places_in(data: Transitions) -> np.ndarray | None:
         return data.step
     if (first := _firsts(data)) is None or not first[0]:
         return None
-    if (~first[1:] & (data.next_state[:-1] != data.state[1:])).any():
+    state, next_state = _as_indices(data)
+    if (~first[1:] & (next_state[:-1] != state[1:])).any():
         return None
     rows = np.arange(len(data))
     return rows - np.maximum.accumulate(rows * first)
@@ -50,7 +63,7 @@ def stages_in(data: Transitions) -> np.ndarray | None:
 
     That is so of a wide log, and of any in which each state has its own place in the episode.
     """
-    if data.terminated is None or not len(data):
+    if data.terminated is None or not len(data) or data.features:
         return None
     stage = np.zeros(data.n_states, int)
     if data.terminated.all():
