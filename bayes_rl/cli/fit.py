@@ -30,6 +30,25 @@ def _labels(text: str | None) -> list[Any] | None:
     return [label.strip() for label in text.split(",")] if text else []
 
 
+def _features(entries: list[str] | None) -> Any:
+    """Each entry is a,b,c for a field of each column, or x=a,b,c for one field of them all."""
+    fields: dict[str, Any] = {}
+    for entry in entries or []:
+        field, is_named, listed = entry.rpartition("=")
+        names = [name.strip() for name in listed.split(",")]
+        if is_named:
+            fields[field.strip()] = names if len(names) > 1 else names[0]
+        else:
+            fields |= {name: name for name in names}
+    return fields or None
+
+
+def _probability(entries: list[str] | None) -> Any:
+    if entries and all("=" in entry for entry in entries):
+        return dict(entry.split("=", 1) for entry in entries)
+    return entries
+
+
 def _if_given(context: Context, name: str) -> Any:
     source = context.get_parameter_source(name)
     return context.params[name] if source and source.name == "COMMANDLINE" else None
@@ -55,6 +74,13 @@ def fit(
     ] = None,
     next_state: Annotated[list[str] | None, _columns("next-state")] = None,
     episode: Annotated[list[str] | None, _columns("episode")] = None,
+    features: Annotated[
+        list[str] | None, _column("Features of the state: age,sex, or x=x1,x2 for a vector.")
+    ] = None,
+    unit: Annotated[list[str] | None, _column("Who took the step.")] = None,
+    probability: Annotated[
+        list[str] | None, _column("The chance of the action taken, or ACTION=COLUMN for one's.")
+    ] = None,
     terminated: Annotated[str | None, _column("The column that marks an episode's end.")] = None,
     terminal_states: Annotated[
         str | None,
@@ -140,9 +166,17 @@ def fit(
         header=header,
         count=False if count == "" else count,
         missing=missing,
+        features=_features(features),
+        unit=unit,
+        probability=_probability(probability),
     )
-    size = f"{counted(data.n_states, 'state')} and {counted(data.n_actions, 'action')}"
+    size = (
+        counted(len(data.features), "feature") if data.features else counted(data.n_states, "state")
+    )
+    size += f" and {counted(data.n_actions, 'action')}"
     print(f"Read {counted(len(data), 'step')} with {size}.\n{data.reading}")
+    if data.features and data.reward is None and not prior:
+        raise ValueError("A log with features needs rewards. Name them with --reward or --cost.")
     model = load_function(prior, "prior") if prior else None
     out = out or Path(f"{log[0].stem}_fit")
     out.mkdir(parents=True, exist_ok=True)
@@ -151,7 +185,9 @@ def fit(
         fit_output.estimate_chain(data, question.level, sampling, seed, out)
         return
     if model is None:
-        print("No --prior was given, so it is priors.pooled, which learns what pairs share.")
+        pooled = "priors.pooled, which learns what pairs share"
+        default = "priors.linear, a regression on the features" if data.features else pooled
+        print(f"No --prior was given, so it is {default}.")
     if horizon is None and discount is None and data.reading.layout != "wide":
         print(f"No --horizon or --discount was given, so the discount is {_DEFAULT_DISCOUNT}.")
     fit_output.give_advice(question, data, model, sampling, seed, out, verbose)
