@@ -193,6 +193,8 @@ def read_transitions(
     columns = joined(files, given | named, bool(asked))
 
     sorts, of_cohort = bool(roles.listed(order)), is_cohort_log(headers)
+    if len(tables) == 1:
+        categories = finding.own_categories(tables[0], fields) | categories
     labels = [*(state_order or []), *(action_order or []), *(terminal or [])]
     labels += [label for group in categories.values() for label in group]
     if skips_dots := skips and not of_cohort and not lists_dots(labels):
@@ -223,6 +225,8 @@ def read_transitions(
     taken = _names_taken(columns, bool(asked))
     used = {name for names in taken.values() for name in names}
     ignored = tuple(name for name in dict.fromkeys(headers) if name and name not in used)
+    if chosen == "one_step" and layout is None:
+        finding.warn_of_unread_links(ignored)
     if is_cost and data.reward is not None:
         data.reward = 0 - data.reward  # a cost of 0 would otherwise print as -0
     else:

@@ -1,7 +1,8 @@
 """Which columns hold each feature, and its next values."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from bayes_rl.logs import roles
@@ -9,6 +10,7 @@ from bayes_rl.logs.cells import Table
 from bayes_rl.logs.columns import Columns
 from bayes_rl.logs.endings import NEVER_LEFT
 from bayes_rl.logs.roles import Names
+from bayes_rl.support.errors import LogWarning, warn
 
 FeatureNames = Names | Mapping[str, Names]
 
@@ -23,7 +25,7 @@ def asked_for(features: FeatureNames, state: Names) -> list[tuple[str | None, An
     """Each field's name, if it was given one, and its columns. Those of `state` come first."""
 
     def as_list(names: Any) -> Any:
-        return names.tolist() if hasattr(names, "tolist") else names
+        return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else names
 
     if features is None:
         return []
@@ -71,10 +73,18 @@ def _columns_of(name: str, table: Table) -> tuple[list[str], bool]:
     for stem in (f"state.{name}", name):
         if stem in table.header:
             return [stem], False
-        numbered = (f"{stem}[{i}]" for i in itertools.count())
-        if vector := list(itertools.takewhile(table.header.__contains__, numbered)):
-            return vector, True
+        entry = re.compile(rf"{re.escape(stem)}[\[.](\d+)[\].]", re.IGNORECASE)  # R has x.0.
+        entries = sorted((int(m[1]), m[0]) for m in map(entry.fullmatch, table.header) if m)
+        if vector := [column for _, column in entries]:
+            return [c for c in vector if c.startswith(stem)] or vector, True
     return [table.header[roles.position_of(table.header, name, table.source.name)]], False
+
+
+def own_categories(table: Table, features: Sequence[Feature]) -> dict[str, list[Any]]:
+    """The labels of a data frame's categorical columns, in their order."""
+    types = dict(zip(table.header, table.cells.dtypes, strict=True))
+    kinds = {f.name: types[f.columns[0]] for f in features if len(f.columns) == 1}
+    return {name: kind.categories.tolist() for name, kind in kinds.items() if kind == "category"}
 
 
 def next_columns(
@@ -110,6 +120,18 @@ def with_next(columns: Columns, names: Sequence[str | None]) -> Columns:
     return columns | {
         "next_state": [next(found) if name else c.filled_with("") for c, name in pairs]
     }
+
+
+def warn_of_unread_links(ignored: Sequence[str]) -> None:
+    """For a log that was taken to have one step in each row, only for want of next values."""
+    for name in ignored:
+        if roles.role_of(name) == "next_state" or re.match(r"(?i)next[ _.]", name):
+            warn(
+                f"Column {name!r} is ignored, and each row is read as an episode of one step. Name "
+                'its feature too, with state= or features=, or else give layout="one_step".',
+                LogWarning,
+            )
+            return
 
 
 def by_feature(features: Sequence[Feature], items: Sequence[Any]) -> list[list[Any]]:

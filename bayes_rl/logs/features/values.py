@@ -16,7 +16,8 @@ from bayes_rl.support.errors import LogWarning, warn
 from bayes_rl.support.phrases import first_few
 
 _GAPS = MISSING | {""}
-_NUMBER = re.compile(r"[^\w<>]*(\d[\d.,'\u2019 ]*(e[-+]?\d+)?|inf(inity)?)[^\w+]*", re.IGNORECASE)
+# With any signs, but not a band such as <18, 65+ or (0, 5].
+_NUMBER = re.compile(r"(?i)[^\w<>≤≥\[]*(\d[\d.,'\u2019 ]*(e[-+]?\d+)?|inf(inity)?)[^\w+\]]*")
 # A number with a unit, a date, a time, a ratio or a record. Not 18-25, 65+ or 2nd.
 _MEASURE = re.compile(
     r"([A-Z]{3} |R?\$ ?)\d.*|[-+\u2212]?\d[\d.,]* ?(?!st$|nd$|rd$|th$)([^\W\d]|°)\D*\d?"

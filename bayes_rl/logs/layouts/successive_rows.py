@@ -1,8 +1,10 @@
 """The layout in which rows are an episode's states, each with the action that leaves it."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from bayes_rl.logs.cells import MISSING
+from bayes_rl.logs.cells import MISSING, Column
 from bayes_rl.logs.columns import Columns, at_rows, has_deeds, marked_ends, truncations
 from bayes_rl.logs.endings import is_listed
 from bayes_rl.logs.episodes import NO_ROW, Links, episode_numbers, link_rows
@@ -47,6 +49,8 @@ def linked_steps(columns: Columns, links: Links, options: Options) -> tuple[Step
     """The steps from each row to the one that follows it, and the rows that go to waste."""
     following = links.following
     is_first, is_last, has_deed = links.step == 0, following == NO_ROW, has_deeds(columns)
+    if options.features and columns["reward"] and columns["action"]:
+        columns = columns | {"reward": [_paid_at_ends(columns, is_last, options)]}
     if not options.skips or is_first.sum() > 1:  # one gap may fall on a first row by chance
         _check_for_arrivals(columns, is_first, is_last)
     is_step, ends = ~is_last, None
@@ -80,6 +84,22 @@ def linked_steps(columns: Columns, links: Links, options: Options) -> tuple[Step
         int((~is_step & has_deed).sum()),
     )
     return found, ~is_step & (has_deed | is_first)
+
+
+def _paid_at_ends(columns: Columns, is_last: np.ndarray, options: Options) -> Column:
+    """The rewards. If only the last steps have one, it is the outcome, and the others earn 0."""
+    reward = columns["reward"][0]
+    is_paid = ~reward.is_missing
+    acts = all((~column.is_missing)[is_paid].all() for column in columns["action"])
+    if is_last.all() or is_paid[~is_last].any() or not (is_paid.any() and acts):
+        return reward
+    if not _can_end(columns, options):
+        raise ValueError(
+            f"{reward.place_of_row(is_paid.argmax())}: only each episode's last row has a reward. "
+            f"{_IF_ENDS} The earlier steps then earn 0. {_IF_ARRIVALS}"
+        )
+    unpaid = np.where(is_last, reward.codes, len(reward.texts))
+    return replace(reward, codes=unpaid, texts=[*reward.texts, "0"])
 
 
 def _whole_steps(columns: Columns, is_last: np.ndarray, options: Options) -> np.ndarray:

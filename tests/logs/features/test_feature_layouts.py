@@ -9,6 +9,7 @@ from numpy import nan
 from numpy.testing import assert_equal
 
 import bayes_rl as brl
+from bayes_rl.cli import main
 from bayes_rl.core.starts import places_in
 
 STAGES = "patient,bmi,sex,action,reward|1,30.5,m,a,0|2,22,f,b,0|1,28,m,b,4|2,23.5,f,a,7"
@@ -43,6 +44,19 @@ def test_a_last_row_is_a_step_and_ends_its_episode_only_if_that_is_said(read, ro
     assert data.terminated.tolist() == [False, False, True, True] and not data.reading.n_cut_off
 
 
+def test_an_outcome_on_the_last_row_alone_is_paid_at_the_end(read):
+    text = STAGES.replace(",0|", ",|")
+    with pytest.raises(ValueError, match='last_row="ends"'):
+        read(text, features="bmi", episode="patient", missing="skip")
+    data = read(text, features="bmi", episode="patient", last_row="ends")
+    assert (data.reward.tolist(), data.terminated.tolist()) == ([0, 0, 4, 7], [0, 0, 1, 1])
+
+
+def test_next_states_that_go_unread_are_pointed_out(read):
+    with pytest.warns(brl.LogWarning, match="'next_state' is ignored"):
+        read("state,x,action,next_state|a,1,0,b", features={"x"})
+
+
 def test_a_last_row_without_an_action_and_a_reward_gives_only_next_values(read):
     data = read("ep,x,z,a,r|1,1.5,7,u,1|1,2.5,,,", features=["x", "z"])
     assert_equal(data.next_state, {"x": [2.5], "z": [nan]})
@@ -72,6 +86,8 @@ def test_vectors_are_several_columns_or_lists_in_cells(read):
         io.StringIO(frame.to_json(orient="records")),
     ]
     found = [brl.read_transitions(log, features={"x": "obs"}) for log in logs]
+    found.append(read("X[1],X[0],NEXT_X[0],NEXT_X[1],A|2,1,3,4,u|4,3,5,6,v", features="x"))
+    found.append(read("x.0.,x.1.,next_x.0.,next_x.1.,a|1,2,3,4,u|3,4,5,6,v", features="x"))
     for data in [read(text, features={"x": ["p", "q"]}), *found]:
         assert_equal(
             [data.state, data.next_state], [{"x": [[1, 2], [3, 4]]}, {"x": [[3, 4], [5, 6]]}]
@@ -192,3 +208,13 @@ def test_places_are_found_in_arrays_of_features():
 def test_bad_requests_are_explained(read, keywords, message):
     with pytest.raises(ValueError, match=message):
         read(STAGES, **keywords)
+
+
+def test_the_command_takes_features_units_and_probabilities(tmp_path, capsys):
+    log = tmp_path / "log.csv"
+    log.write_text("who,age,sex,p,q,arm,chance\n1,60,f,1,2,a,0.3\n1,61,f,3,4,b,0.3\n")
+    flags = "--features age,sex --features x=p,q --unit who --probability b=chance --action arm"
+    assert main(["fit", str(log), *flags.split()]) != 0
+    printed = capsys.readouterr()
+    assert "2 steps with 3 features" in printed.out and "Ignored: none" in printed.out
+    assert "needs rewards" in printed.err

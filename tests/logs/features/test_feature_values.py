@@ -63,6 +63,9 @@ def test_what_is_not_quite_a_number_is_refused_by_its_place(cells):
     [
         (["red", "blue", "red "], ["blue", "red"], [1, 0, 1]),
         (["65+", "18-64", "<18"], ["18-64", "65+", "<18"], [1, 0, 2]),
+        (["(5,9]", "[0,5]"], ["(5,9]", "[0,5]"], [0, 1]),
+        (pd.Categorical([3, 1], [3, 2, 1]), [3, 2, 1], [0, 2]),
+        (pd.cut([12, 1], [0, 5, 20]), [pd.Interval(0, 5), pd.Interval(5, 20)], [1, 0]),
         (["2nd", "1st"], ["1st", "2nd"], [1, 0]),
         ([True, True], [False, True], [1, 1]),
         (["FALSE", "FALSE"], [False, True], [0, 0]),
