@@ -14,6 +14,7 @@ from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.phrases import counted
 
 DEFAULT_DISCOUNT = 0.95
+NO_END = "No episode of this log ends, so give a horizon or a discount below 1."
 _UNLIKELY = 0.01
 
 
@@ -53,7 +54,7 @@ def setting_of(data: Transitions, asked: Criterion) -> Setting:
             np.zeros((1, 1)),
         )
     if asked.is_total and (data.terminated is None or not data.terminated.any()):
-        raise ValueError("No episode of this log ends, so give a horizon or a discount below 1.")
+        raise ValueError(NO_END)
     ranks, stage, place = canonical_ranks(data), stages_in(data), places_in(data)
     length = None if stage is None else int(stage.max()) + 1
     if stage is None and place is not None and _is_time_limit(data, place):

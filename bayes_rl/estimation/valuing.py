@@ -11,6 +11,9 @@ from bayes_rl.core.labels import Labels
 from bayes_rl.core.starts import start_counts
 from bayes_rl.core.transitions import Transitions, check_is_log
 from bayes_rl.estimation.estimator import N_FOLDS, Estimator, Influence
+from bayes_rl.estimation.features.episodes import Episodes, check_can_hold_out
+from bayes_rl.estimation.features.per_decision import estimate_of, problems_with, worth_of
+from bayes_rl.estimation.features.policies import chooser_of
 from bayes_rl.estimation.intervals import Estimate, Spread
 from bayes_rl.estimation.misfit import misfit_of
 from bayes_rl.estimation.setting import Setting, setting_of
@@ -25,6 +28,7 @@ THIN = 5  # tries
 _THIN_SHARE, _UNTRIED_SHARE = 0.1, 0.02  # of a policy's steps
 
 Folds = list[list[Influence]]  # by reading, and then by fold
+_Found = tuple[Estimate, Estimate, float, list[str]]  # value, gain, logged value and warnings
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,8 @@ def estimate_value(
         data: the log, with rewards.
         policy: actions or their probabilities, as for `bayes_rl.evaluate`; a list of actions'
             names; a dictionary from states' labels to actions' labels; or a `Recommendation`.
+            With features: a `Recommendation`, one action, or a function of a state and its step
+            that gives an action's label, or a chance for each action.
         horizon, discount: as for `advise`. A `Recommendation` brings its own.
         level: of the intervals.
 
@@ -83,9 +89,31 @@ def estimate_value(
     if data.reward is None or not len(data):
         raise ValueError("The log has no rewards, so it cannot show what a policy is worth.")
     level = number("level", level, "(0, 1)")
-    if (is_advice := hasattr(policy, "state_labels")) and horizon is None and discount is None:
+    if hasattr(policy, "state_labels") and horizon is None and discount is None:
         horizon, discount = policy.horizon, policy.discount
-    setting = setting_of(data, Criterion(*check_criterion(horizon, discount, may_be_total=True)))
+    asked = Criterion(*check_criterion(horizon, discount, may_be_total=True))
+    value, gain, logged, problems = (_with_features if data.features else _with_labels)(
+        data, policy, asked
+    )
+    for problem in problems:
+        warn(problem, UserWarning)
+    error = float(value.spreads[0].error)
+    return ValueEstimate(
+        float(value.value), value.interval(level), error, logged, gain.interval(level), problems
+    )
+
+
+def _with_features(data: Transitions, policy: Any, asked: Criterion) -> _Found:
+    check_can_hold_out(data)
+    log = Episodes(data, asked, seed=0)
+    ours = worth_of(log, [chooser_of(policy, log.design, log.action_labels)])
+    logged = worth_of(log, None)
+    value, gain = (estimate_of(log, each, is_chosen=False) for each in (ours, ours.less(logged)))
+    return value, gain, float(logged.value), problems_with(log, ours)
+
+
+def _with_labels(data: Transitions, policy: Any, asked: Criterion) -> _Found:
+    setting, is_advice = setting_of(data, asked), hasattr(policy, "state_labels")
     labels = Labels(setting.data.state_labels, setting.data.action_labels)
     if is_advice and labels != (policy.state_labels, policy.action_labels):
         raise ValueError(
@@ -100,14 +128,8 @@ def estimate_value(
     weights = np.where(unknown[:, None], 1 / data.n_actions, weights).reshape(-1, *everything.shape)
     evidence = Evidence(setting, start_counts(data, data.n_states), seed=0)
     folds = evidence.folds([weights] * N_FOLDS)
-    value, problems = evidence.value(folds, is_chosen=False), evidence.problems(weights)
-    for problem in problems:
-        warn(problem, UserWarning)
-    gain = evidence.gain(folds, is_chosen=False).interval(level)
-    error = float(value.spreads[0].error)
-    return ValueEstimate(
-        float(value.value), value.interval(level), error, evidence.logged_value, gain, problems
-    )
+    value, gain = evidence.value(folds, is_chosen=False), evidence.gain(folds, is_chosen=False)
+    return value, gain, evidence.logged_value, evidence.problems(weights)
 
 
 class Evidence:

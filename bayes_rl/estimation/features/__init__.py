@@ -1,0 +1,1 @@
+"""The doubly robust estimator for a log with features."""
