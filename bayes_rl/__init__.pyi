@@ -16,6 +16,7 @@ from .agents.frequentist.ucrl2 import UCRL2 as UCRL2
 from .agents.greedy import Greedy as Greedy
 from .agents.optimistic_psrl import OptimisticPSRL as OptimisticPSRL
 from .agents.psrl import PSRL as PSRL
+from .core.generative.mdp import GenerativeMDP as GenerativeMDP
 from .core.mdp import MDP as MDP
 from .core.mdp import SparseTransitions as SparseTransitions
 from .core.statistics import Statistics as Statistics

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_rl.core.generative.statistics import FeatureLayout, FeatureStatistics
 from bayes_rl.core.rewards.families import feature
 from bayes_rl.core.steps import NO_STATE, Steps
 
@@ -99,7 +100,9 @@ def _key(layout: Layout) -> tuple[Any, ...]:
     return tuple(id(v) if isinstance(v, np.ndarray) else v for v in vars(layout).values())
 
 
-def empty_statistics(layout: Layout, raw_capacity: int = 1) -> Statistics:
+def empty_statistics(layout: Any, raw_capacity: int = 1) -> Any:
+    if isinstance(layout, FeatureLayout):
+        return layout.empty(raw_capacity)
     successors = layout.successors
     if layout.open_slots:
         successors = np.full(layout.count_shape, FREE_SLOT)
@@ -121,8 +124,10 @@ def empty_statistics(layout: Layout, raw_capacity: int = 1) -> Statistics:
     )
 
 
-def add_steps(layout: Layout, old: Statistics, steps: Steps) -> Statistics:
+def add_steps(layout: Any, old: Any, steps: Steps) -> Any:
     """The statistics after `steps`. A NaN reward stands for a reward that was not logged."""
+    if isinstance(layout, FeatureLayout):
+        return layout.added(old, steps)
     state, action, next_state = steps.state, steps.action, steps.next_state
     has_moved = steps.taken if old.endings is None else steps.taken & (next_state != NO_STATE)
     if layout.open_slots:
@@ -204,8 +209,10 @@ def _claim_slots(statistics: Statistics, steps: Steps) -> Statistics:
     return statistics._replace(successors=jax.lax.scan(claim, statistics.successors, steps)[0])
 
 
-def with_raw_capacity(statistics: Statistics, needed: int) -> Statistics:
+def with_raw_capacity(statistics: Any, needed: int) -> Any:
     """Double the buffer of raw rewards until `needed` fit. Each new size is compiled once."""
+    if isinstance(statistics, FeatureStatistics):
+        return statistics.with_capacity(needed)
     raw = statistics.raw_rewards
     if raw is None or (capacity := raw.value.shape[-1]) >= needed:
         return statistics

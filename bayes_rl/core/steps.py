@@ -24,7 +24,8 @@ class Steps:
 
     Attributes:
         state, action, next_state: indices from 0. In live use, `next_state` is -1 after a step
-            that terminated without one.
+            that terminated without one. With features, each state is a vector, and a next value
+            that is not known is NaN.
         reward: NaN if it was not logged.
         terminated, first: whether the step reached an end, and whether it began its episode.
         taken: false for padding, which is to be ignored.
@@ -93,7 +94,7 @@ def single(
 
 def filled(steps: Steps) -> Steps:
     """A batch with an array in every field, as agents are given it."""
-    shape = jnp.shape(steps.state)
+    shape = jnp.shape(steps.action)
     blanks = (BLANKS | {"taken": True}).items()
     absent = {name: np.full(shape, blank) for name, blank in blanks if getattr(steps, name) is None}
     return Steps(**{name: getattr(steps, name) for name, _ in blanks} | absent)
@@ -104,7 +105,9 @@ def batches(steps: Steps, size: int) -> Iterator[Steps]:
     for start in range(0, len(steps.state), size):
         n_taken = min(size, len(steps.state) - start)
         columns = {
-            name: np.pad(column[start : start + size], (0, size - n_taken))
+            name: np.pad(
+                column[start : start + size], [(0, size - n_taken)] + [(0, 0)] * (column.ndim - 1)
+            )
             for name in BLANKS
             if (column := getattr(steps, name)) is not None
         }

@@ -1,19 +1,20 @@
 """Logged steps to the statistics that a model reads."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from bayes_rl.core.generative.fields import Fields
+from bayes_rl.core.generative.statistics import FeatureLayout, FeatureStatistics
 from bayes_rl.core.slots import with_slots_for
 from bayes_rl.core.statistics import (
-    Layout,
-    Statistics,
     Termination,
     add_steps,
     empty_statistics,
     with_raw_capacity,
 )
-from bayes_rl.core.steps import batches
+from bayes_rl.core.steps import BLANKS, Steps, batches, filled
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.compiling import compiled
@@ -30,7 +31,28 @@ def termination_in(data: Transitions) -> Termination:
     return "by_step" if np.isin(data.next_state[data.terminated], went_on).any() else "by_state"
 
 
-def summarise(layout: Layout, data: Transitions) -> Statistics:
+def feature_steps(fields: Fields, data: Transitions) -> Steps:
+    """A log's steps with each state as a vector, once they are known to have these fields."""
+    size, (before, reached) = (
+        len(data),
+        (data.state, data.next_state) if data.features else ({}, {}),
+    )
+    state = fields.flat(before, "the log's state", batch=(size,))
+    after = fields.flat(reached, "the log's next_state", batch=(size,), may_be_missing=True)
+    others = {name: getattr(data, name) for name in BLANKS}
+    return to_numpy(filled(Steps(**others | {"state": state, "next_state": after})))
+
+
+def summarise_features(layout: FeatureLayout, steps: Steps) -> FeatureStatistics:
+    statistics = layout.empty(64).with_capacity(len(steps.action))
+    for batch in batches(steps, 1024):
+        statistics = _add_steps(layout, statistics, batch)
+    return to_numpy(statistics)
+
+
+def summarise(layout: Any, data: Transitions) -> Any:
+    if isinstance(layout, FeatureLayout):
+        return summarise_features(layout, feature_steps(layout.fields, data))
     require_memory(
         4 * layout.n_bytes, "The statistics", "Use SparseTransitions, or bin the states."
     )

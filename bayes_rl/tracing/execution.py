@@ -2,11 +2,7 @@
 
 import functools
 import inspect
-import threading
-import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,21 +10,15 @@ import numpyro
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
+from bayes_rl.core.generative.mdp import GenerativeMDP
 from bayes_rl.core.mdp import MDP
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.phrases import kind_of
+from bayes_rl.support.user_code import explaining_errors, one_at_a_time
 
-Prior = Callable[[], MDP]
+Prior = Callable[[], Any]  # it returns an MDP or a GenerativeMDP
 Message = dict[str, Any]
 
-_LIBRARIES = tuple(
-    str(folder)
-    for folder in (Path(jax.__file__).parent, Path(numpyro.__file__).parent, Path(__file__).parent)
-)
-
-
-# NumPyro's handlers are global, so only one thread at a time may run a prior.
-_one_at_a_time = threading.RLock()
 # NumPyro's mark on a site that its own scan or cond has already dealt with.
 _IN_CONTROL_FLOW = "_control_flow_done"
 
@@ -96,32 +86,32 @@ def execute(
     value_for: Callable[[Message], Array | None],
     key: Array,
     values: dict[str, Array] | None = None,
-) -> tuple[MDP, dict[str, Message]]:
+) -> tuple[Any, dict[str, Message]]:
     """The prior's MDP and its sites. A latent site for which `value_for` gives None is sampled.
 
     Sites inside NumPyro's `scan` or `cond` hear only from its own handlers, so take `values`.
     """
     handlers = numpyro.handlers
     with (
-        _one_at_a_time,
-        _explaining_errors(),
+        one_at_a_time,
+        explaining_errors("The prior"),
         handlers.trace() as sites,
         handlers.seed(rng_seed=key),
         handlers.substitute(data=values or {}),
         _Supply(value_for),
     ):
         mdp = prior()
-    if not isinstance(mdp, MDP):
+    if not isinstance(mdp, MDP | GenerativeMDP):
         raise PriorError(
             f"The prior returned {'nothing' if mdp is None else kind_of(mdp)}. End it with "
-            "`return bayes_rl.MDP(transitions, rewards)`; or if it is half of a prior, join it "
-            "to the other half with bayes_rl.priors.combine."
+            "`return bayes_rl.MDP(transitions, rewards)` or a bayes_rl.GenerativeMDP; or if it is "
+            "half of a prior, join it to the other half with bayes_rl.priors.combine."
         )
     return mdp, sites
 
 
 def check_is_prior(prior: Any) -> None:
-    if isinstance(prior, MDP):
+    if isinstance(prior, MDP | GenerativeMDP):
         raise PriorError(
             "An MDP is not a prior. Pass a function that calls numpyro.sample and returns an MDP."
         )
@@ -134,50 +124,3 @@ def check_is_prior(prior: Any) -> None:
             f"A prior is called without arguments, but this one is {error}. Bind its arguments "
             "first, with functools.partial; or, if it returns a prior, pass what it returns."
         ) from None
-
-
-@contextmanager
-def _explaining_errors() -> Iterator[None]:
-    try:
-        yield
-    except jax.errors.TracerBoolConversionError as error:
-        advice = "tests a JAX value with `if`, `and` or `or`. Use jnp.where(condition, a, b)."
-        raise PriorError(f"The prior{_where(error)} {advice}") from error
-    except (
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-        jax.errors.ConcretizationTypeError,
-    ) as error:
-        raise PriorError(f"The prior{_where(error)} {_USE_JAX}") from error
-    except PriorError:
-        raise
-    except Exception as error:
-        # Assigning into a NumPy array hides JAX's error behind one of NumPy's.
-        hidden = isinstance(error.__cause__ or error.__context__, jax.errors.JAXTypeError)
-        reason = (
-            _USE_JAX
-            if hidden
-            else f"failed: {error}"
-            if isinstance(error, ValueError)
-            else f"failed: {error!r}"
-        )
-        raise PriorError(f"The prior{_where(error)} {reason}") from error
-
-
-_USE_JAX = (
-    "hands a JAX value to NumPy or plain Python. Use jax.numpy for whatever depends on a sampled "
-    "value: jnp.exp(x), jnp.asarray(table)[i], array = array.at[i].set(x)."
-)
-
-
-def _where(error: BaseException) -> str:
-    """The deepest line of the user's own code on the way to `error`."""
-    package = str(Path(__file__).parents[1])
-    own = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith((*_LIBRARIES, package))
-        and "site-packages" not in frame.filename
-        and not frame.filename.endswith("contextlib.py")
-    ]
-    return f", at line {own[-1].lineno} of {Path(own[-1].filename).name}," if own else ""

@@ -114,3 +114,9 @@ def family_of(rewards: dist.Distribution) -> dist.Distribution:
     """The distribution under any expansion and affine transform."""
     base = base_distribution(rewards)
     return base.base if type(base) is AffineRewards else base
+
+
+def transform_of(rewards: dist.Distribution) -> tuple[Any, Any] | None:
+    """The shift and the multiple of that transform, if there is one."""
+    outer = base_distribution(rewards)
+    return (outer.loc, outer.scale) if type(outer) is AffineRewards else None

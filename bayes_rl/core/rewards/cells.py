@@ -82,3 +82,12 @@ def family_name(rewards: dist.Distribution) -> str:
     base = family_of(rewards)
     name = base.name if isinstance(base, FrozenRewards) else type(base).__name__
     return name if base is base_distribution(rewards) else f"rescaled {name}"
+
+
+def bounds_of(rewards: Rewards) -> Any:
+    """All that their support depends on."""
+    if not is_noisy(rewards):
+        return None
+    outer, support = base_distribution(rewards), family_of(rewards).support
+    is_moved = type(outer) is AffineRewards and support is not dist.constraints.real
+    return support, (outer.loc, outer.scale) if is_moved else None

@@ -183,3 +183,33 @@ def from_fixed_order(tree: Any) -> Any:
         )
 
     return jax.tree.map(rebuilt, tree, is_leaf=lambda node: isinstance(node, _Spelled))
+
+
+def validity(owner: str, distribution: dist.Distribution) -> dict[str, Array]:
+    """Each rule that a parameter must keep, in words, and whether it does."""
+    base = base_distribution(distribution)
+    return {
+        f"{name} of {owner} must be {_in_words(constraint)}": jnp.all(constraint.check(value))
+        for name, constraint in base.arg_constraints.items()
+        if (value := _given(base, name)) is not None
+        and not dist.constraints.is_dependent(constraint)
+        and not isinstance(base, dist.Unit)
+    }
+
+
+def _given(distribution: dist.Distribution, name: str) -> Any:
+    """A parameter, unless NumPyro would have to compute it, as it does a precision matrix."""
+    is_computed = isinstance(getattr(type(distribution), name, None), lazy_property)
+    return None if is_computed else getattr(distribution, name, None)
+
+
+def _in_words(constraint: Any) -> str:
+    constraint = getattr(constraint, "base_constraint", constraint)
+    words = {
+        "positive": dist.constraints.positive,
+        "a finite number": dist.constraints.real,
+        "between 0 and 1": dist.constraints.unit_interval,
+        "probabilities that sum to 1": dist.constraints.simplex,
+    }
+    kind = type(constraint).__name__.strip("_")
+    return next((text for text, known in words.items() if constraint is known), f"in its {kind}")

@@ -10,11 +10,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from jax.lax import GatherScatterMode
 
 from bayes_rl.support.jaxprs.operations import operation_of
-from bayes_rl.support.jaxprs.program import applied, trace
+from bayes_rl.support.jaxprs.program import applied, pruned, trace
 from bayes_rl.support.jaxprs.rewriting import rewritten
 
 
@@ -22,18 +22,8 @@ def linearized(function: Callable[[Any], Any], point: Any) -> tuple[Any, Callabl
     """`jax.linearize` of a function that gives one array, without those promises. Operations that
     the array does not need are left out, since they may have no derivative.
     """
-    program = rewritten(_needed(trace(function, point)[0]), _promises, _without_promises)
+    program = rewritten(pruned(trace(function, point)[0]), _promises, _without_promises)
     return jax.linearize(lambda x: jaxpr_as_fun(program)(*jax.tree.leaves(x))[0], point)
-
-
-def _needed(program: ClosedJaxpr) -> ClosedJaxpr:
-    jaxpr, kept = program.jaxpr, []
-    needed = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
-    for equation in reversed(jaxpr.eqns):
-        if not needed.isdisjoint(equation.outvars):
-            kept.append(equation)
-            needed.update(atom for atom in equation.invars if not isinstance(atom, Literal))
-    return ClosedJaxpr(jaxpr.replace(eqns=kept[::-1]), program.consts)
 
 
 def _changes(equation: JaxprEqn) -> dict[str, Any]:

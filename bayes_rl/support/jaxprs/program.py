@@ -4,7 +4,7 @@ import contextlib
 import functools
 import gc
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -127,6 +127,55 @@ def with_numbers_apart(traced: ClosedJaxpr, outputs: Any) -> Program:
         jax.device_put(np.array(c)) if is_numpy(c) else c for c in (numbers, *traced.consts)
     ]
     return Program(constants, Code(whole, jax.tree.structure(outputs)))
+
+
+def pruned(program: ClosedJaxpr) -> ClosedJaxpr:
+    """Without the operations that no output needs."""
+    jaxpr, kept = program.jaxpr, []
+    needed = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
+    for equation in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(equation.outvars):
+            kept.append(equation)
+            needed.update(atom for atom in equation.invars if not isinstance(atom, Literal))
+    return ClosedJaxpr(jaxpr.replace(eqns=kept[::-1]), program.consts)
+
+
+def with_constants_hoisted(traced: ClosedJaxpr, outputs: Any) -> Program:
+    """As `program_of`, with all that can be computed without the arguments computed now.
+
+    The results are its constants, so `scale * z` is one constant, whatever its factors are.
+    """
+    jaxpr, kept = pruned(traced).jaxpr, list[JaxprEqn]()
+    known = dict(zip(jaxpr.constvars, traced.consts, strict=True))
+    hoisted = set(jaxpr.constvars)
+    for equation in jaxpr.eqns:
+        variables = [atom for atom in equation.invars if not isinstance(atom, Literal)]
+        if not equation.effects and all(variable in known for variable in variables):
+            given = (a.val if isinstance(a, Literal) else known[a] for a in equation.invars)
+            known.update(zip(equation.outvars, applied(equation, *given), strict=True))
+            # What is made of literals alone stays, since a proof may need to read it.
+            if not hoisted.isdisjoint(variables):
+                hoisted.update(equation.outvars)
+                continue
+        kept.append(equation)
+    used = [*(atom for equation in kept for atom in equation.invars), *jaxpr.outvars]
+    constants = [*dict.fromkeys(a for a in used if not isinstance(a, Literal) and a in hoisted)]
+    inputs = [*constants, *jaxpr.invars]
+    rest = Jaxpr([], inputs, jaxpr.outvars, kept, jaxpr.effects, _unnamed(jaxpr))
+    values = [np.array(known[c]) if is_numpy(known[c]) else known[c] for c in constants]
+    return Program(values, Code(rest, jax.tree.structure(outputs)))
+
+
+def inputs_read(jaxpr: Jaxpr, labels: Sequence[Any]) -> list[frozenset[Any]]:
+    """For each output, the labels of the inputs that it may depend on."""
+    read: dict[Any, Any] = {v: frozenset([x]) for v, x in zip(jaxpr.invars, labels, strict=True)}
+
+    def of(atom: Any) -> frozenset[Any]:
+        return frozenset() if isinstance(atom, Literal) else read[atom]
+
+    for equation in jaxpr.eqns:
+        read.update(dict.fromkeys(equation.outvars, frozenset().union(*map(of, equation.invars))))
+    return list(map(of, jaxpr.outvars))
 
 
 def applied(equation: JaxprEqn, *values: Any, **changes: Any) -> list[Any]:

@@ -1,0 +1,1 @@
+"""MDPs whose states have features, and whose step is a NumPyro function."""
