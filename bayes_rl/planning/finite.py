@@ -33,6 +33,18 @@ def finite_action_values(
     return backward_induction(lambda values: backup(tables, values, discount), shape, horizon)
 
 
+def finite_values(tables: Tables, horizon: int, discount: Any) -> Float[Array, "step state"]:
+    """Optimal values at each step and after the last, in less room than the action values take."""
+
+    def step_back(values: Array, _: None) -> tuple[Array, Array]:
+        return backup(tables, values, discount).max(1), values
+
+    first, later = jax.lax.scan(
+        step_back, jnp.zeros(len(tables.rewards)), length=horizon, reverse=True
+    )
+    return jnp.concatenate([first[None], later])
+
+
 def finite_policy_values(
     tables: Tables,
     policy: Int[Array, "step state"] | Float[Array, "step state action"],

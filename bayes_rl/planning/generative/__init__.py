@@ -1,0 +1,1 @@
+"""Planning when states have features."""
