@@ -2,9 +2,10 @@
 
 import bayes_rl as brl
 from bayes_rl.cli import options
-from bayes_rl.support.python_files import load_function
+from bayes_rl.support.python_files import load_with_horizon
 
 
 def explain(file: options.PriorFile, method: options.Method = "auto") -> None:
     """Say how each site of a prior will be sampled, and why."""
-    print(brl.explain(load_function(file, "prior"), method=method))
+    prior, horizon = load_with_horizon(file, "prior", 20)
+    print(brl.explain(prior, method=method, horizon=horizon))

@@ -50,7 +50,7 @@ Key = tuple[str, int]
 
 def gaussian_sites(prior: TracedPrior) -> tuple[list[str], dict[str, str]]:
     """The sites that are jointly normal given all others; and why each other normal site is not."""
-    if prior.reward_family is not dist.Normal:
+    if not (observed := prior.normal_observations.values()):
         return [], {}
     names = [n for n, site in prior.sites.items() if site.family in _GAUSSIAN and site.is_plain]
     reasons: dict[str, str] = {}
@@ -62,19 +62,19 @@ def gaussian_sites(prior: TracedPrior) -> tuple[list[str], dict[str, str]]:
             name = min(rivals, key=lambda name: math.prod(prior.sites[name].shape))
             refused[name] = f"it is multiplied by '{min(_partners(prior, name, names))}'"
         if not refused:
-            return names if prior.flows.reward_parameters["loc"].keys() & names else [], reasons
+            return names if any(each["loc"].keys() & names for each in observed) else [], reasons
         names, reasons = [name for name in names if name not in refused], reasons | refused
 
 
 def _means(prior: TracedPrior, names: list[str]) -> dict[str, Flows]:
     means = {f"site '{n}'": prior.flows.parameters[n].get("loc", Flows()) for n in names}
-    return means | {"rewards": prior.flows.reward_parameters["loc"]}
+    return means | {use: flows["loc"] for use, flows in prior.normal_observations.items()}
 
 
 def _why_not(prior: TracedPrior, name: str, names: list[str]) -> str | None:
     means, uses = _means(prior, names), uses_of(prior, name)
     spreads = {f"site '{n}'": prior.flows.parameters[n] for n in names}
-    spreads["rewards"] = prior.flows.reward_parameters
+    spreads |= prior.normal_observations
     for use in uses:
         if use not in means:
             return f"{use} depends on it" if use.startswith("site") else f"it sets {use}"
@@ -95,11 +95,42 @@ def _partners(prior: TracedPrior, name: str, names: list[str]) -> set[str]:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LinearGaussian(ConjugatePart):
-    """Unknowns are `own` if no two cells share one, and `grouped` if each cell has at most one."""
+class JointlyNormal(ConjugatePart):
+    """Normal sites, as a linear function of standard normal unknowns."""
 
     prior: TracedPrior
     names: tuple[str, ...]
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        return self.names
+
+    @property
+    def shapes(self) -> dict[Key, tuple[int, ...]]:
+        shapes = {(name, 0): self.prior.sites[name].shape for name in self.names}
+        for name in self.names:
+            if factor := self.prior.shapes.parameters[name].get("cov_factor"):
+                shapes[name, 1] = (*shapes[name, 0][:-1], factor.shape[-1])
+        return shapes
+
+    def values_at(self, unknowns: dict[Key, Array], given: Values) -> Values:
+        """The sites' values. Unknowns that are not given are zero."""
+        values, at = dict[str, Any](), self.prior.evaluate_at(given)
+        for name in self.names:
+            own = at.parameters[name]
+            is_child = self.prior.parents(name) & values.keys()
+            mean = self.prior.evaluate_at(given | values).parameters[name] if is_child else own
+            values[name] = jnp.broadcast_to(mean.get("loc", 0.0), self.shapes[name, 0])
+            for (site, which), unit in unknowns.items():
+                if site == name:
+                    values[name] += _stretched(self.prior.sites[name].family, own, which, unit)
+        return values
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearGaussian(JointlyNormal):
+    """Unknowns are `own` if no two cells share one, and `grouped` if each cell has at most one."""
+
     own: dict[Key, np.ndarray] = field(default_factory=dict)  # by cell, its unknown, or -1
     grouped: dict[Key, np.ndarray] = field(default_factory=dict)  # at most one
 
@@ -124,18 +155,6 @@ class LinearGaussian(ConjugatePart):
         return part
 
     @property
-    def sites(self) -> tuple[str, ...]:
-        return self.names
-
-    @property
-    def shapes(self) -> dict[Key, tuple[int, ...]]:
-        shapes = {(name, 0): self.prior.sites[name].shape for name in self.names}
-        for name in self.names:
-            if factor := self.prior.shapes.parameters[name].get("cov_factor"):
-                shapes[name, 1] = (*shapes[name, 0][:-1], factor.shape[-1])
-        return shapes
-
-    @property
     def dense_keys(self) -> list[Key]:
         return [key for key in self.shapes if key not in self.own and key not in self.grouped]
 
@@ -148,21 +167,8 @@ class LinearGaussian(ConjugatePart):
 
         return single_sources(mean, self.shapes[key], self.prior.site_shapes)
 
-    def _values(self, unknowns: dict[Key, Array], given: Values) -> Values:
-        """The sites' values. Unknowns that are not given are zero."""
-        values, at = dict[str, Any](), self.prior.evaluate_at(given)
-        for name in self.names:
-            own = at.parameters[name]
-            is_child = self.prior.parents(name) & values.keys()
-            mean = self.prior.evaluate_at(given | values).parameters[name] if is_child else own
-            values[name] = jnp.broadcast_to(mean.get("loc", 0.0), self.shapes[name, 0])
-            for (site, which), unit in unknowns.items():
-                if site == name:
-                    values[name] += _stretched(self.prior.sites[name].family, own, which, unit)
-        return values
-
     def _mean_rewards(self, unknowns: dict[Key, Array], given: Values) -> Array:
-        at = self.prior.evaluate_at(given | self._values(unknowns, given))
+        at = self.prior.evaluate_at(given | self.values_at(unknowns, given))
         return at.reward_parameters["loc"].ravel()
 
     def _problem(self, prior: Evaluation, data: Statistics) -> Problem:
@@ -200,7 +206,7 @@ class LinearGaussian(ConjugatePart):
             # An unknown that no cell has keeps its prior.
             every, cells = noise((math.prod(self.shapes[key]),)), np.flatnonzero(sources >= 0)
             unknowns[key] = every.at[sources[cells]].set(by_cell[cells]).reshape(self.shapes[key])
-        return self._values(unknowns, prior.values)
+        return self.values_at(unknowns, prior.values)
 
     def draw(self, key: Array, prior: Evaluation, data: Statistics) -> Values:
         keys = (jax.random.fold_in(key, number) for number in itertools.count())

@@ -17,7 +17,7 @@ from bayes_rl.tracing.evaluation import Evaluation, Values
 from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
 # The power of a precision, and of a variance, that gives a standard deviation.
-_SCALE_POWERS = {dist.Gamma: -0.5, dist.InverseGamma: 0.5}
+SCALE_POWERS = {dist.Gamma: -0.5, dist.InverseGamma: 0.5}
 
 
 class NormalMean(ConjugatePart):
@@ -114,13 +114,13 @@ class NormalGamma(NormalMean):
 def _scales_mean_and_noise(prior: TracedPrior, noise: str, mean: str) -> bool:
     """Whether both standard deviations are multiples of the one that `noise` stands for."""
     site = prior.sites[noise]
-    if site.family not in _SCALE_POWERS or not site.is_plain:
+    if site.family not in SCALE_POWERS or not site.is_plain:
         return False
     if uses_of(prior, noise) != [f"site '{mean}'", "rewards"]:
         return False
     return all(
         noise not in parameters["loc"]
         and noise in parameters["scale"]
-        and parameters["scale"][noise].power == _SCALE_POWERS[site.family]
+        and parameters["scale"][noise].power == SCALE_POWERS[site.family]
         for parameters in (prior.flows.parameters[mean], prior.flows.reward_parameters)
     )

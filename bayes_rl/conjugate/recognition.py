@@ -44,16 +44,8 @@ class Copies:
 
 def uses_of(prior: TracedPrior, name: str) -> list[str]:
     """Everything but its own density that depends on a site. Deterministic sites do not count."""
-    mdp = prior.flows.mdp
-    fields = {
-        "transitions": mdp.transitions,
-        "rewards": mdp.rewards,
-        "the start distribution": mdp.initial,
-        "terminal states": mdp.terminal,
-        "allowed actions": mdp.allowed,
-    }
     children = [other for other in prior.flows.log_density if name in prior.parents(other)]
-    set_fields = [field for field, flows in fields.items() if name in sites_in(flows)]
+    set_fields = [field for field, flows in prior.observable.items() if name in sites_in(flows)]
     return [f"site '{child}'" for child in children] + set_fields
 
 

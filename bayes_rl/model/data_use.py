@@ -18,14 +18,16 @@ from bayes_rl.support.phrases import counted
 from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
 UNUSED_REWARDS = (
-    "Rewards are an array that continuous sites set, so they are read as expected rewards, and the "
-    "rewards observed are not used."
+    "Rewards are computed from continuous sites, without noise, so they are read as expected "
+    "rewards, and the rewards observed are not used."
 )
 
 
 def informed_sites(prior: TracedPrior) -> dict[str, list[str]]:
     """By part of a log, the sites that it bears on: directly, or through their children."""
     mdp = prior.flows.mdp
+    if prior.fields is not None:
+        return {n: prior.with_ancestors(sites_in(d)) for n, d in prior.step_flows.sites.items()}
     read = {
         "next states": mdp.transitions,
         "rewards": mdp.rewards if uses_rewards(prior) else None,
@@ -40,7 +42,11 @@ def warn_of_unused_rewards(model: Model) -> None:
     if not uses_rewards(model.prior):
         warn(
             f"{UNUSED_REWARDS} To learn from them, give rewards a distribution, as in "
-            "MDP(transitions, dist.Normal(mean, 0.5)).",
+            + (
+                'numpyro.sample("reward", ...).'
+                if model.fields
+                else "MDP(transitions, dist.Normal(mean, 0.5))."
+            ),
             LogWarning,
         )
 
@@ -82,7 +88,12 @@ def warn_of_rewards_on_edges(model: Model, data: Transitions) -> None:
 
 def as_used(model: Model, data: Transitions) -> Transitions:
     """`data`, with its start states marked where the prior needs them and they can be told."""
-    if not model.prior.flows.mdp.initial or data.first is not None or not len(data):
+    if (
+        data.features
+        or not model.prior.flows.mdp.initial
+        or data.first is not None
+        or not len(data)
+    ):
         return data
     marked = copy.copy(data)
     if data.terminated is not None:

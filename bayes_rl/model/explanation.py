@@ -2,7 +2,10 @@
 
 from bayes_rl.model.analysis import analyse
 from bayes_rl.model.data_use import UNUSED_REWARDS, informed_sites
+from bayes_rl.model.generative.analysed import GenerativeModel
 from bayes_rl.model.likelihood import uses_rewards
+from bayes_rl.planning.criterion import Criterion
+from bayes_rl.planning.solve import check_criterion
 from bayes_rl.tracing.execution import Prior
 
 
@@ -12,8 +15,11 @@ class Explanation(dict[str, str]):
     Attributes:
         reasons: why, by site.
         informs: by part of a log, such as "rewards", the sites that learn from it.
+        planner: with features, "one step", "list", "grid" or "simulation"; otherwise None.
         notes: anything else worth knowing about how the prior is read.
     """
+
+    planner: str | None = None
 
     def __init__(
         self,
@@ -27,7 +33,9 @@ class Explanation(dict[str, str]):
 
     def __repr__(self) -> str:
         if not self:
-            return "The prior has no latent sites: it is certain of one MDP."
+            return "\n".join(
+                ["The prior has no latent sites: it is certain of one MDP.", *self.notes]
+            )
         rows = [("site", "method", "reason"), *((n, m, self.reasons[n]) for n, m in self.items())]
         width = max(len(name) for name, _, _ in rows)
         table = [f"{name:<{width}}  {method:<9}  {reason}" for name, method, reason in rows]
@@ -35,8 +43,24 @@ class Explanation(dict[str, str]):
         return "\n".join([*table, "What each part of a log informs:", *uses, *self.notes])
 
 
-def explain(prior: Prior, *, method: str = "auto") -> Explanation:
-    """How each latent site of `prior` will be sampled, and why. It also checks the prior."""
+def explain(prior: Prior, *, method: str = "auto", horizon: int | None = 20) -> Explanation:
+    """How each latent site of `prior` will be sampled, and why. It also checks the prior.
+
+    Args:
+        prior: a NumPyro model that returns an `MDP` or a `GenerativeMDP`.
+        method: as for `fit`.
+        horizon: with features, the planner depends on it. None is for a run without resets.
+
+    Returns:
+        Each site's method, which prints as a table with the reasons.
+
+    Raises:
+        PriorError: if the prior cannot be used as it is written.
+
+    Example:
+        >>> explain(priors.dirichlet_normal_gamma(3, 2))["transitions"]
+        'conjugate'
+    """
     model = analyse(prior, method)
     reasons = {name: model.reasons[name] for name in model.methods}
     for part in model.parts:
@@ -50,4 +74,12 @@ def explain(prior: Prior, *, method: str = "auto") -> Explanation:
             if chosen == "gibbs":
                 reasons[name] += f", and sampled {how}"
     notes = [] if uses_rewards(model.prior) else [UNUSED_REWARDS]
-    return Explanation(model.methods, reasons, notes, informed_sites(model.prior))
+    explanation = Explanation(model.methods, reasons, notes, informed_sites(model.prior))
+    if isinstance(model, GenerativeModel):
+        planner = model.planner(Criterion(*check_criterion(horizon, None)))
+        explanation.planner, when = (
+            planner.name,
+            f"at horizon {horizon}" if horizon else "without resets",
+        )
+        notes += [*model.notes, f"Planning {when} is {planner.description}."]
+    return explanation

@@ -1,12 +1,12 @@
 """A prior's first draws, which check it and give its chains their starts."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
 
 from bayes_rl.conjugate.part import ConjugatePart
-from bayes_rl.core.statistics import Statistics
 from bayes_rl.model import proper_draws
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.generator import as_key, key_bits
@@ -16,7 +16,7 @@ from bayes_rl.tracing.traced_prior import TracedPrior
 
 
 def checked_prior_draws(
-    traced: TracedPrior, simulator: Simulator | None, parts: list[ConjugatePart], empty: Statistics
+    traced: TracedPrior, simulator: Simulator | None, parts: list[ConjugatePart], empty: Any
 ) -> Values:
     """Draws of the non-conjugate sites, once each has been seen to give a proper MDP."""
     # A product of entries can sum to 1 at the mean and nowhere else, so these are drawn.

@@ -46,6 +46,8 @@ class TermKind(Enum):
     START = auto()
     TERMINAL = auto()
     ALLOWED = auto()
+    SUMMARISED_SITE = auto()  # one that a step with features samples
+    SITE_BY_STEP = auto()
 
 
 class Term(NamedTuple):
@@ -56,6 +58,7 @@ class Term(NamedTuple):
     cells: Callable[[Evaluation, Any], Array]
     # What `cells` takes for data, made once for all of a chain's steps.
     summary: Callable[[Evaluation, Statistics], Any] = lambda prior, data: data
+    site: str = ""  # with features, the observed site that it is of
 
 
 def likelihood_terms(
@@ -87,6 +90,8 @@ def uses_rewards(prior: TracedPrior) -> bool:
 
     Noise-free rewards that vary continuously have no density. They are read as expected rewards.
     """
+    if prior.fields is not None:
+        return not prior.step_flows.computed.get("reward")
     setters = sites_in(prior.flows.mdp.rewards)
     return prior.reward_family is not None or all(prior.sites[s].is_discrete for s in setters)
 

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayes_rl.core.generative.fields import Fields
 from bayes_rl.core.labels import END, NO_ACTION, Labels
-from bayes_rl.core.transitions import Transitions, check_fits
+from bayes_rl.core.transitions import Transitions, check_fits, require_labels
 from bayes_rl.model.analysis import Model
+from bayes_rl.model.generative.analysed import GenerativeModel
 from bayes_rl.model.proper_draws import is_one_dirichlet
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.errors import LogWarning, PriorError, warn
@@ -36,11 +38,46 @@ def with_end_placed(model: Model, data: Transitions) -> Transitions:
     return placed
 
 
+def with_actions_placed(model: Model, data: Transitions) -> Transitions:
+    """A log's actions are matched by value, if its labels are among the prior's values."""
+    if not isinstance(model, GenerativeModel) or data.action_labels is None:
+        return data
+    values = model.parameters.template.actions.tolist()
+    is_menu = (
+        not model.prior.flows.mdp.actions
+        and np.ndim(values) == 1
+        and len(set(values)) == len(values)
+    )
+    if not is_menu or not all(label in values for label in data.action_labels):
+        return data
+    placed = copy.copy(data)
+    placed.action_labels = values
+    placed.action = np.array([values.index(label) for label in data.action_labels], int)[
+        data.action
+    ]
+    return placed
+
+
+def _without_features(fields: Fields) -> tuple[str, ...]:
+    if fields.names:
+        raise PriorError(
+            "The prior's states have features, but the log's are labels. Name the columns with "
+            f"read_transitions(..., features=) or --features: {first_few(fields.names, 12)}."
+        )
+    return ()
+
+
 def labels_for(model: Model, data: Transitions) -> Labels:
     """The data's labels, once the data are known to suit the model."""
     if data.action_labels == [NO_ACTION] and model.n_actions > 1:
         raise PriorError(
             f"The prior has {model.n_actions} actions, but the log has no action column."
+        )
+    if model.fields is None:
+        require_labels(data, "A prior that returns an MDP, and not a GenerativeMDP,")
+    else:
+        model.fields.check_names(
+            data.features or _without_features(model.fields), "the log's state"
         )
     every = []
     for kind, labels, size in (
@@ -77,7 +114,7 @@ def _ignores_order(model: Model) -> bool:
     """Whether the prior plainly treats all states alike, and all actions."""
     prior, pairs = model.prior, (model.n_states, model.n_actions)
     is_by_pair = all(site.shape[:2] == pairs for site in prior.sites.values())
-    if model.blocks or model.successors is not None or not is_by_pair:
+    if model.fields or model.blocks or model.successors is not None or not is_by_pair:
         return False
 
     def is_uniform() -> Any:

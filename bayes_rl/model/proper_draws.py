@@ -27,6 +27,10 @@ def is_valid(prior: TracedPrior, at: Evaluation, *, everything: bool = True) -> 
     Without `everything`, parts that are constant, and so were checked once, are skipped.
     """
     mdp, flows = at.mdp, prior.flows
+    if prior.fields is not None:
+        return jnp.array(
+            [ok for rule, ok in at.valid.items() if everything or flows.valid[rule]], bool
+        ).all()
     verdicts = [jnp.isfinite(at.mean_rewards).all() if everything or flows.mean_rewards else True]
     verdicts += [ok for rule, ok in at.valid.items() if everything or flows.valid[rule]]
     if everything or sites_in([flows.mdp.terminal, flows.mdp.allowed]):
@@ -44,6 +48,8 @@ def is_valid(prior: TracedPrior, at: Evaluation, *, everything: bool = True) -> 
 
 def is_one_dirichlet(prior: TracedPrior) -> bool:
     """Whether the transitions are a simplex-valued site itself, and so need no checking."""
+    if prior.fields is not None:
+        return False
     width = probabilities_of(prior.shapes.mdp.transitions).shape[-1]
     return any(
         flow.is_site and prior.sites[name].is_simplex and prior.sites[name].shape[-1] == width
@@ -100,14 +106,22 @@ def unpaid_reward(prior: TracedPrior) -> str | None:
 def check_rewards_can_be_learned(prior: TracedPrior) -> None:
     if uses_rewards(prior):
         return
-    mdp = prior.flows.mdp
-    informed = sites_in([mdp.transitions, mdp.initial, mdp.terminal])
+    mdp, has_fields = prior.flows.mdp, prior.fields is not None
+    informed = sites_in(
+        prior.observable if has_fields else [mdp.transitions, mdp.initial, mdp.terminal]
+    )
+    rewards = prior.step_flows.computed["reward"] if has_fields else mdp.rewards
+    way = (
+        'numpyro.sample("reward", dist.Normal(mean, 0.5))'
+        if has_fields
+        else "MDP(transitions, dist.Normal(mean, 0.5))"
+    )
     informed = informed.union(*(prior.parents(name) for name in prior.observed))
     informed = set(prior.with_ancestors(informed))
     for name in prior.sites:
-        if name in mdp.rewards and name not in informed:
+        if name in rewards and name not in informed:
             raise PriorError(
-                f"Site '{name}' sets rewards, but no observation can inform it: an array of "
-                "rewards is noise-free, so it has no likelihood. Give rewards a distribution, "
-                "as in MDP(transitions, dist.Normal(mean, 0.5))."
+                f"Site '{name}' sets rewards, but no observation can inform it: a reward that is "
+                "computed is noise-free, so it has no likelihood. Give rewards a distribution, "
+                f"as in {way}."
             )

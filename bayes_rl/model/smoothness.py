@@ -7,6 +7,7 @@ leaves it open, a numerical probe may decide.
 import contextlib
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_rl.core.generative.observing import log_likelihood
 from bayes_rl.core.rewards.affine import family_of
 from bayes_rl.core.rewards.cells import is_noisy, reward_log_prob, sample_rewards
 from bayes_rl.core.rewards.distributions import is_plain_family
 from bayes_rl.core.rewards.families import FAMILIES
+from bayes_rl.core.steps import Steps
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.tracing.dataflow import Flows
@@ -33,9 +36,10 @@ _JUMP_SHARE = 0.05
 def why_not_smooth(prior: TracedPrior, name: str, draws: Values) -> str | None:
     """Why the posterior has no usable gradient in a continuous site, or None if it has."""
     flows = prior.flows
-    if name in sites_in([flows.reward_bounds, flows.observed_support]):
+    supports = flows.reward_bounds if prior.fields is None else prior.step_flows.supports
+    if name in sites_in([supports, flows.observed_support]):
         return "it bounds the values that can be observed"
-    reached = [leaf[name] for leaf in jax.tree.leaves(_read(flows)) if name in leaf]
+    reached = [leaf[name] for leaf in jax.tree.leaves(_read_flows(prior)) if name in leaf]
     # The derivative that a user may have given a callback would call back in 32 bits.
     if prior.has_wide_callback or not _is_differentiable(prior, name):
         return "JAX cannot differentiate the prior with respect to it"
@@ -55,17 +59,11 @@ def _has_nan_gradients(prior: TracedPrior, name: str, draws: Values) -> bool:
     """At many draws from the prior, with rewards that each might pay."""
 
     def is_broken(values: Values, key: Array) -> Array:
-        cell_key, reward_key = jax.random.split(key)
-        cell = jax.random.randint(cell_key, (_REWARDS_TRIED,), 0, math.prod(prior.reward_shape))
-        at = prior.evaluate_at(values)
-        paid = at.mean_rewards.ravel()[cell]
-        with contextlib.suppress(NotImplementedError, ValueError):  # it has no way to be drawn
-            paid = sample_rewards(reward_key, at.mdp.rewards, cell)
+        fit_of = _simulated_fit(prior, prior.evaluate_at(values), key)
 
         def total(value: Array) -> Array:
             moved = values | {name: value}
-            rewards = prior.evaluate_at(moved).mdp.rewards
-            fit = reward_log_prob(rewards, cell, paid) if is_noisy(rewards) else jnp.zeros(1)
+            fit = fit_of(prior.evaluate_at(moved).mdp)
             terms = jnp.concatenate([_outputs(prior, name, moved), fit])
             return jnp.where(jnp.isfinite(terms), terms, 0.0).sum()
 
@@ -79,14 +77,41 @@ def _has_nan_gradients(prior: TracedPrior, name: str, draws: Values) -> bool:
     return bool(computed_once(share, {site: d[:32] for site, d in draws.items()}) > 0.1)
 
 
-def _read(evaluation: Evaluation) -> Any:
-    """What the posterior density reads. `Flows` or arrays, as the evaluation has them."""
-    return evaluation.mdp, evaluation.inputs
+def _simulated_fit(prior: TracedPrior, at: Evaluation, key: Array) -> Callable[[Any], Array]:
+    """From an MDP to the log densities of outcomes that `at` might give."""
+    if prior.fields is not None:
+        steps = at.mdp.random_steps(key, _REWARDS_TRIED)
+        return lambda mdp: jax.vmap(functools.partial(log_likelihood, mdp))(steps)
+    cell_key, reward_key = jax.random.split(key)
+    cell = jax.random.randint(cell_key, (_REWARDS_TRIED,), 0, math.prod(prior.reward_shape))
+    paid = at.mean_rewards.ravel()[cell]
+    with contextlib.suppress(NotImplementedError, ValueError):  # it has no way to be drawn
+        paid = sample_rewards(reward_key, at.mdp.rewards, cell)
+    return lambda mdp: (
+        reward_log_prob(mdp.rewards, cell, paid) if is_noisy(mdp.rewards) else jnp.zeros(1)
+    )
+
+
+def _read_flows(prior: TracedPrior) -> Any:
+    return prior.flows.mdp if prior.fields is None else prior.step_flows.sites, prior.flows.inputs
+
+
+def _read(prior: TracedPrior, at: Evaluation) -> Any:
+    """What the posterior density reads: with features, at steps that no site moves."""
+    if prior.fields is None:
+        return at.mdp, at.inputs
+    steps = prior.evaluate_at({}).mdp.random_steps(as_key(key_bits(0)), _REWARDS_TRIED)
+
+    def distributions(step: Steps) -> Any:
+        outcomes = at.mdp.outcomes(step.next_state, step.reward, step.terminated)
+        return at.mdp.at(step.state, step.action, outcomes).sites
+
+    return jax.vmap(distributions)(steps), at.inputs
 
 
 def _outputs(prior: TracedPrior, name: str, values: Values) -> Array:
-    arrays = jax.tree.leaves(_read(prior.evaluate_at(values)))
-    flows: list[Flows] = jax.tree.leaves(_read(prior.flows))
+    arrays = jax.tree.leaves(_read(prior, prior.evaluate_at(values)))
+    flows: list[Flows] = jax.tree.leaves(_read_flows(prior))
     reached = [jnp.ravel(a) for a, flow in zip(arrays, flows, strict=True) if name in flow]
     return jnp.concatenate([jnp.zeros(1), *reached]).astype(float)
 

@@ -12,10 +12,11 @@ from bayes_rl.core.labels import label_text
 from bayes_rl.core.steps import Steps
 from bayes_rl.decisions import optima
 from bayes_rl.planning.criterion import Criterion
+from bayes_rl.posterior.generative.predictive import by_step_groups
+from bayes_rl.posterior.generative.source import GenerativeSource, source_of
 from bayes_rl.posterior.predictive import replicate, step_log_likelihood
 from bayes_rl.posterior.prior_draws import without_data
 from bayes_rl.posterior.source import Samples, Source
-from bayes_rl.posterior.traced_source import TracedSource
 from bayes_rl.sampling.chain import Trajectories
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import warn
@@ -34,10 +35,11 @@ def to_arviz(
 ) -> Any:
     """`groups_wanted` says whether to add the predictive groups, and the log likelihood."""
     predictive, log_likelihood = groups_wanted
-    names, data = _chosen(posterior, var_names), None
+    names = _chosen(posterior, var_names)
+    data: Any = None
     if predictive or log_likelihood:
         draws = posterior.as_draws()
-        data = draws.data
+        data = draws.data if draws.steps is None else draws.steps
     if log_likelihood and data is None:
         raise ValueError(
             "Pointwise log likelihood needs the steps one by one, and a run or a learner keeps "
@@ -54,12 +56,21 @@ def to_arviz(
 
     groups = {"posterior": variables(posterior, samples), "sample_stats": _sample_stats(posterior)}
     if predictive:
-        prior = TracedSource(without_data(draws))
+        prior = source_of(without_data(draws))
         groups["prior"] = variables(prior, Samples(prior))
     if data is None:
         return assemble(labels, groups)
-    n_bytes = 48 * len(data) * posterior.total
+    n_bytes = 48 * np.size(data.next_state) * posterior.total
     require_memory(n_bytes, "A value for each step in each draw", "Fit with fewer draws.")
+    if draws.steps is not None:
+        sources = (
+            {"prior_predictive": prior.as_draws(), "posterior_predictive": draws}
+            if predictive
+            else {}
+        )
+        return assemble(
+            labels, groups | by_step_groups(draws, sources, log_likelihood, labels.get("action"))
+        )
     steps = Steps(data.state, data.action, data.reward, data.next_state, None, None, None)
     observed = {"next_state": data.next_state, "reward": data.reward}
     observed = {name: column for name, column in observed.items() if column is not None}
@@ -102,6 +113,10 @@ def _labelled(axes: Any, indices: np.ndarray, labels: np.ndarray | None) -> tupl
 def _optima(posterior: Source, criterion: Criterion, actions: np.ndarray | None) -> dict[str, Any]:
     if criterion.horizon is None and criterion.discount is None:
         return {}
+    if isinstance(posterior, GenerativeSource):
+        raise ValueError(
+            "With features there is no table of values to export. Use Posterior.evaluate."
+        )
     found = optima.optimum_of_each_draw(posterior.first_draws(posterior.total), criterion)
     return {
         name: _labelled(

@@ -8,12 +8,7 @@ def axis_names(model: Model, name: str, shape: tuple[int, ...]) -> dict[str, str
     """The name of the user's plate; else `state`, `action` and `next_state` where the shape or the
     site's use shows it; else a number. With each name is that of the labels that it takes.
     """
-    sizes = {"state": model.n_states, "action": model.n_actions, "next_state": model.n_states}
-    taken = {"chain", "draw", "successor", *model.site_names} - set(sizes)
-    plates = [
-        plate if plate not in taken and sizes.get(plate or "", size) == size else None
-        for plate, size in zip(model.plates[name], shape, strict=True)
-    ]
+    sizes, plates = _sizes(model), plate_names(model, name, shape)
     flows, axes = model.prior.flows, {}
     tables = [probabilities_of(flows.mdp.transitions), *flows.reward_parameters.values()]
     uses = [table[name] for table in tables if name in table]
@@ -26,6 +21,21 @@ def axis_names(model: Model, name: str, shape: tuple[int, ...]) -> dict[str, str
         # That a plate is as long as the states does not make it run over them.
         axes[axis] = role if role and is_table and len(shape) > 1 and axis not in sizes else axis
     return axes
+
+
+def _sizes(model: Model) -> dict[str, int]:
+    states = {} if model.fields else dict.fromkeys(["state", "next_state"], model.n_states)
+    return states | {"action": model.n_actions}
+
+
+def plate_names(model: Model, name: str, shape: tuple[int, ...]) -> list[str | None]:
+    """Of each axis, where the name is free."""
+    sizes = _sizes(model)
+    taken = {"chain", "draw", "successor", *model.site_names} - set(sizes)
+    return [
+        plate if plate not in taken and sizes.get(plate or "", size) == size else None
+        for plate, size in zip(model.plates[name], shape, strict=True)
+    ]
 
 
 def _roles(model: Model, name: str, shape: tuple[int, ...], is_moved: bool) -> list[str | None]:

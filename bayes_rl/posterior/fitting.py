@@ -5,17 +5,18 @@ from typing import Any, NamedTuple
 
 from bayes_rl.core.labels import NO_LABELS, Labels
 from bayes_rl.core.slots import most_successors
-from bayes_rl.core.statistics import Statistics
-from bayes_rl.core.summarise import summarise, termination_in
+from bayes_rl.core.steps import Steps
+from bayes_rl.core.summarise import feature_steps, summarise, summarise_features, termination_in
 from bayes_rl.core.transitions import Transitions, check_is_log
 from bayes_rl.model.analysis import analyse
 from bayes_rl.model.data_use import as_used, warn_of_rewards_on_edges, warn_of_unused_rewards
-from bayes_rl.model.matching import labels_for, with_end_placed
+from bayes_rl.model.generative.analysed import GenerativeModel
+from bayes_rl.model.matching import labels_for, with_actions_placed, with_end_placed
 from bayes_rl.posterior.fresh_chains import fresh_draws
+from bayes_rl.posterior.generative.source import source_of
 from bayes_rl.posterior.pooled.fitting import pooled_source, suits
 from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.posterior.source import Source
-from bayes_rl.posterior.traced_source import TracedSource
 from bayes_rl.sampling.sampler import Sampler
 from bayes_rl.sampling.settings import SamplerSettings, checked_settings
 from bayes_rl.support.errors import SamplerWarning, warn
@@ -36,7 +37,7 @@ def fit(
     """Draws from the posterior over MDPs.
 
     Args:
-        prior: a NumPyro model without arguments that returns an `MDP`.
+        prior: a NumPyro model without arguments that returns an `MDP` or a `GenerativeMDP`.
         data: the logged steps.
         method: "auto", or "nuts" or "mh" to force MCMC on every continuous site.
         draws: how many to keep from each chain.
@@ -65,36 +66,45 @@ def source_for(
     """Draws, and what is wrong with them."""
     check_is_log(data)
     method, chains, draws, settings = sampling
-    if suits(prior, data, method, settings):
+    if not data.features and suits(prior, data, method, settings):
         source, problems = pooled_source(prior, data, (chains, draws), seed)
         for problem in problems:
             warn(problem, SamplerWarning)
         return source, problems
     model = analyse(prior, method)
-    data = with_end_placed(model, data)
+    data = with_end_placed(model, with_actions_placed(model, data))
     labels, data = labels_for(model, data), as_used(model, data)
     if data.reward is not None and len(data):
         warn_of_unused_rewards(model)
-    width = most_successors(data, model.n_states, model.n_actions) if model.sparse else None
-    statistics = summarise(model.layout(termination_in(data), width), data)
+    steps, doubts = None, []
+    statistics: Any
+    if isinstance(model, GenerativeModel):
+        statistics = summarise_features(
+            model.layout(), steps := feature_steps(model.layout().fields, data)
+        )
+        doubts = model.faults.warn_of([statistics], labels)
+    else:
+        width = most_successors(data, model.n_states, model.n_actions) if model.sparse else None
+        statistics = summarise(model.layout(termination_in(data), width), data)
     if data.reward is not None and not statistics.stray[0]:
         warn_of_rewards_on_edges(model, data)
     sampler = Sampler(model, checked_settings(settings))
     size = 4 if chains is None else chains, 1000 if draws is None else draws
     drawn, problems = fresh_draws(sampler, statistics, size, seed, labels)
-    return TracedSource(replace(drawn, data=data)), problems
+    return source_of(replace(drawn, data=data, steps=steps)), doubts + problems
 
 
 def sample_posterior(
     sampler: Sampler,
-    statistics: Statistics,
+    statistics: Any,
     size: tuple[int, int],
     seed: int,
     labels: Labels = NO_LABELS,
+    steps: Steps | None = None,
     **also_known: Any,
 ) -> Posterior:
     """`size` is the numbers of chains and of draws in each. Keywords go into the `Situation`."""
     draws, problems = fresh_draws(sampler, statistics, size, seed, labels)
-    source = TracedSource(draws)
+    source = source_of(replace(draws, steps=steps))
     source.situation = source.situation._replace(**also_known)
     return Posterior(source, problems)

@@ -44,7 +44,7 @@ def fresh_draws(
     )
     require_memory(32 * n_chains * n_draws * (n_free + 4), "These draws", "Ask for fewer.")
     if statistics.stray[0]:
-        raise stray_error(model, statistics.stray, labels)
+        raise stray_error(model, statistics, labels)
     free, health, problems = {}, None, []
     if model.blocks:
         free, health = _run_chains(sampler, statistics, (n_chains, n_draws), seed, labels)

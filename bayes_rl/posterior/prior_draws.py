@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 import numpyro
 from jax import Array
 
-from bayes_rl.core.mdp import MDP, checked, replace_unchecked
+from bayes_rl.core.mdp import checked, replace_unchecked
 from bayes_rl.core.rewards.frozen import FrozenRewards, thawed
 from bayes_rl.core.statistics import Statistics, empty_statistics
 from bayes_rl.model.analysis import Model, analyse
@@ -24,18 +25,24 @@ from bayes_rl.support.errors import SamplerWarning, warn
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.runtime import in_float64, to_numpy
 from bayes_rl.tracing.evaluation import Values
-from bayes_rl.tracing.execution import Prior
+from bayes_rl.tracing.execution import Prior, execute
 from bayes_rl.tracing.simulation import Simulator
 
 _STREAM = 3
 
 
 @in_float64
-def sample_mdp(prior: Prior, *, seed: int = 0) -> MDP:
+def sample_mdp(prior: Prior, *, seed: int = 0) -> Any:
     """One MDP from a prior: the true MDP of the first run in `run(prior, ..., seed=seed)`."""
     # A file's environment() is traced as a prior is, and the draw must be no part of that.
     with numpyro.handlers.block(), jax.core.eval_context():
         model = analyse(prior)
+        if model.fields is not None:
+            drawn = draw_from_prior(model, seed, [0], tuple(model.prior.sites))[0].values
+            values = {name: jax.numpy.asarray(value) for name, value in drawn.items()}
+            return execute(
+                prior, lambda site: values[site["name"]], as_key(key_bits(seed)), values
+            )[0]
         mdp = draw_from_prior(model, seed, [0])[0].mdp
         if isinstance(mdp.rewards, FrozenRewards):
             mdp = replace_unchecked(mdp, rewards=thawed(mdp.rewards, model.prior.reward_skeleton))
@@ -64,6 +71,8 @@ def _simulate(simulator: Simulator, bits: Array) -> Values:
 
 def moves_a_pair(model: Model) -> int:
     """How many successors a drawn MDP lists for each pair."""
+    if model.fields is not None:
+        return sum(leaf.size for leaf in jax.tree.leaves(model.prior.shapes.mdp)) // model.n_actions
     layout = model.layout()
     return layout.count_shape[-1] + (model.sparse.n_atoms if model.sparse else 0)
 

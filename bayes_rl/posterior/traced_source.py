@@ -61,7 +61,7 @@ class TracedSource(Source):
             return draws.reshape(1, self.total, *draws.shape[2:])[:, :n_draws]
 
         free, keys = jax.tree.map(first, (self._draws.free, self._draws.keys))
-        return TracedSource(replace(self._draws, free=free, keys=keys, health=None))
+        return type(self)(replace(self._draws, free=free, keys=keys, health=None))
 
     def as_draws(self) -> Draws:
         return self._draws
@@ -116,6 +116,17 @@ class TracedSource(Source):
 @in_float64
 def _situation(draws: Draws) -> Situation:
     model, data = draws.model, draws.statistics
+    if model.fields is not None:
+        may_end = model.prior.shapes.mdp.signature.may_end
+        return Situation(
+            data.visits,
+            np.zeros(1, bool),
+            data.visits >= 0,
+            may_end,
+            None,
+            draws.labels,
+            log=draws.data,
+        )
     terminal = np.asarray(seen_terminal(data))
     terminal = terminal if model.terminal is None else terminal | model.terminal
     starts = data.starts if draws.data is None else start_counts(draws.data, model.n_states)

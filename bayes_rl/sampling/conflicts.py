@@ -1,6 +1,5 @@
 """Saying which observation a prior calls impossible."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from bayes_rl.core.rewards.cells import family_name
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.model import proper_draws
 from bayes_rl.model.analysis import Model
+from bayes_rl.model.generative.analysed import GenerativeModel
 from bayes_rl.model.likelihood import TermKind
 from bayes_rl.sampling.sampler import Sampler
 from bayes_rl.support.arguments import first_true
@@ -20,9 +20,11 @@ from bayes_rl.support.runtime import in_float64, to_numpy
 from bayes_rl.tracing.evaluation import Values
 
 
-def stray_error(model: Model, stray: Sequence[float], labels: Labels = NO_LABELS) -> ValueError:
+def stray_error(model: Model, data: Any, labels: Labels = NO_LABELS) -> ValueError:
     """The error for a step that the model's statistics have no place for."""
-    _, state, action, reward, next_state = stray
+    if isinstance(model, GenerativeModel):
+        return model.faults.error(data, labels)
+    _, state, action, reward, next_state = data.stray
     state, action, next_state = int(state), int(action), int(next_state)
     if model.successors is not None and next_state not in model.successors[state, action]:
         return _impossible_move(labels, state, action, next_state)
@@ -51,7 +53,7 @@ def failure(
     """The error for a draw that was invalid or impossible, given its non-conjugate values."""
     model, data = sampler.model, to_numpy(data)
     if data.stray[0]:
-        return stray_error(model, data.stray, labels)
+        return stray_error(model, data, labels)
     terms = [term for term in model.terms if term.kind is not TermKind.MARGINAL]
 
     def examine(free: Values, data: Statistics) -> Any:
@@ -69,7 +71,11 @@ def failure(
     for term, cells in zip(terms, every_cells, strict=True):
         if (index := first_true(~np.isfinite(cells))) is None:
             continue
-        error = _describe(term.kind, index, model, (at.mean_rewards, data), labels)
+        if isinstance(model, GenerativeModel):
+            row = data.rows[index[0]] if term.kind is TermKind.SITE_BY_STEP else None
+            error = model.faults.impossible(term.site, row, labels)
+        else:
+            error = _describe(term.kind, index, model, (at.mean_rewards, data), labels)
         if term.sites:
             sites = ", ".join(f"'{name}'" for name in sorted(term.sites))
             error.args = (f"No value of {sites} was found that explains all the data. {error}",)

@@ -12,6 +12,7 @@ from jax import Array
 
 from bayes_rl.core.labels import NO_LABELS, Labels
 from bayes_rl.core.statistics import Statistics
+from bayes_rl.core.steps import Steps
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.model import proper_draws
 from bayes_rl.model.analysis import Model
@@ -37,12 +38,13 @@ class Draws:
     """
 
     sampler: Sampler
-    statistics: Statistics
+    statistics: Any
     free: Values  # of the other sites, [chain, draw, ...]
     keys: np.ndarray  # [chain, draw, 2]
     health: Health | None = None
     labels: Labels = NO_LABELS
     data: Transitions | None = None  # the steps one by one, where they were kept
+    steps: Steps | None = None  # with features, those with each state as a vector
 
     @property
     def model(self) -> Model:
@@ -59,6 +61,8 @@ class Draws:
 
     @property
     def entries_a_draw(self) -> int:
+        if self.model.fields is not None:
+            return sum(leaf.size for leaf in jax.tree.leaves(self.model.prior.shapes.mdp)) + 1
         counts, sparse = self.statistics.counts, self.model.sparse
         n_atoms = 0 if sparse is None or self.statistics.successors is None else sparse.n_atoms
         return counts.size + n_atoms * self.statistics.visits.size

@@ -159,7 +159,8 @@ class Sampler:
         model = self.model
         at = model.prior.evaluate_at(values)
         is_valid = proper_draws.is_valid(model.prior, at, everything=False)
-        mdp = at.mdp if proper_draws.is_one_dirichlet(model.prior) else _rescaled(at.mdp)
+        is_exact = model.fields is not None or proper_draws.is_one_dirichlet(model.prior)
+        mdp = at.mdp if is_exact else _rescaled(at.mdp)
         return Draw(values | at.deterministic, mdp, is_valid, self.admits(data))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from bayes_rl.support.jaxprs.digest import is_jaxs
-from bayes_rl.support.jaxprs.operations import operation_of
+from bayes_rl.support.jaxprs.operations import fills, operation_of
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,10 @@ class Flow:
     copied: bool = False
     # Element i is c[i] * site[i] ** power, in flat order, where c is free of the site.
     power: float | None = None
+    # Each element is c * x ** degree for a fixed element x of the site, or else is free of the
+    # site. With `is_everywhere`, none is free of it.
+    degree: float | None = None
+    is_everywhere: bool = False
     # It is A @ site + b, where A and b are free of the site. A depends on `partners` at most.
     affine: bool = False
     partners: frozenset[str] = frozenset()
@@ -80,7 +84,7 @@ def output_flows(jaxpr: Jaxpr, inputs: Sequence[Flows]) -> list[Flows]:
 
 
 def site_flows(name: str) -> Flows:
-    return Flows({name: Flow(copied=True, power=1.0, affine=True)})
+    return Flows({name: Flow(copied=True, power=1.0, degree=1.0, is_everywhere=True, affine=True)})
 
 
 # The flows of a variable, and its value if that is a known scalar (an exponent, say).
@@ -217,6 +221,14 @@ def _flow(equation: JaxprEqn, arguments: Sequence[_Known], site: str) -> Flow:
         moved = positions[MOVED_INPUTS[name]]
         moves_are_fixed = not any(arguments[i][0] for i in positions if i not in moved)
         flow = replace(flow, copied=moves_are_fixed and all(f.copied for f in present))
+        if moves_are_fixed and len({f.degree for f in present}) == 1:
+            is_whole = len(present) == len(moved) and all(f.is_everywhere for f in present)
+            is_whole &= not fills(equation)
+            flow = replace(flow, degree=present[0].degree, is_everywhere=is_whole)
+    elif len(present) == 1 and present[0].degree is not None:
+        degrees = [0.0 if each is None else present[0].degree for each in inputs]
+        degree = _exponent(equation, arguments, degrees) or None
+        flow = replace(flow, degree=degree, is_everywhere=present[0].is_everywhere)
     return replace(flow, power=_power(equation, arguments, inputs))
 
 
@@ -248,6 +260,12 @@ def _power(
         axes = list(parameters["broadcast_dimensions"]) if name == "broadcast_in_dim" else []
         permutes = axes != sorted(axes) or (name == "reshape" and parameters["dimensions"])
         return None if permutes else powers[0]
+    return _exponent(equation, arguments, powers)
+
+
+def _exponent(equation: JaxprEqn, arguments: Sequence[_Known], powers: list[float]) -> float | None:
+    """The power of a number in the result of arithmetic, given its power in each operand."""
+    name, parameters = equation.primitive.name, equation.params
     if name in _POWERS:
         return powers[0] * _POWERS[name]
     if name == "integer_pow":

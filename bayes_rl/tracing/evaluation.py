@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions.util import lazy_property
 
-from bayes_rl.core.mdp import MDP, replace_unchecked
+from bayes_rl.core.generative.freezing import freeze_mdp
+from bayes_rl.core.generative.mdp import GenerativeMDP
+from bayes_rl.core.mdp import replace_unchecked
 from bayes_rl.core.mdp_fields import no_mean_message
-from bayes_rl.core.rewards.affine import AffineRewards, family_of
-from bayes_rl.core.rewards.cells import is_noisy, mean_rewards, reward_shape
-from bayes_rl.core.rewards.distributions import base_distribution, in_fixed_order
+from bayes_rl.core.rewards.affine import family_of
+from bayes_rl.core.rewards.cells import bounds_of, is_noisy, mean_rewards, reward_shape
+from bayes_rl.core.rewards.distributions import base_distribution, in_fixed_order, validity
 from bayes_rl.core.rewards.frozen import frozen
 from bayes_rl.support.errors import PriorError
 from bayes_rl.tracing.execution import Message, is_latent
@@ -61,7 +62,7 @@ _COMPACT = (
 class Evaluation(NamedTuple):
     """What the prior computes from given values of its latent sites."""
 
-    mdp: MDP
+    mdp: Any  # an MDP; or a FrozenMDP, for which nothing here describes the rewards
     mean_rewards: Any
     reward_parameters: dict[str, Any]
     log_density: dict[str, Any]  # of each latent and observed site
@@ -75,23 +76,27 @@ class Evaluation(NamedTuple):
     values: Any = None  # of the latent sites that it was given
 
 
-def evaluation_of(mdp: MDP, sites: dict[str, Message], sampled: dict[str, Message]) -> Evaluation:
+def evaluation_of(mdp: Any, sites: dict[str, Message], sampled: dict[str, Message]) -> Evaluation:
     latent = {name: site for name, site in sampled.items() if is_latent(site)}
     valid = {}
     for name, site in sampled.items():
-        valid.update(_validity(f"site '{name}'", site["fn"]))
-    if is_noisy(mdp.rewards):
-        valid.update(_validity("the reward distribution", family_of(mdp.rewards)))
-    try:
-        mdp = replace_unchecked(mdp, rewards=frozen(mdp.rewards))
-        mean = mean_rewards(mdp.rewards)
-    except NotImplementedError:
-        raise PriorError(no_mean_message(mdp.rewards)) from None
+        valid.update(validity(f"site '{name}'", site["fn"]))
+    rewards = mean = None
+    if isinstance(mdp, GenerativeMDP):
+        mdp = freeze_mdp(mdp)
+    else:
+        if is_noisy(mdp.rewards):
+            valid.update(validity("the reward distribution", family_of(mdp.rewards)))
+        try:
+            mdp = replace_unchecked(mdp, rewards=(rewards := frozen(mdp.rewards)))
+            mean = mean_rewards(rewards)
+        except NotImplementedError:
+            raise PriorError(no_mean_message(mdp.rewards)) from None
     return Evaluation(
         mdp=mdp,
         mean_rewards=mean,
-        reward_bounds=_reward_bounds(mdp.rewards),
-        reward_parameters=_reward_parameters(mdp.rewards),
+        reward_bounds=bounds_of(rewards),
+        reward_parameters={} if rewards is None else _reward_parameters(rewards),
         log_density={name: _log_density(site) for name, site in sampled.items()},
         support={name: site["fn"].support for name, site in latent.items()},
         observed_support={n: s["fn"].support for n, s in sampled.items() if n not in latent},
@@ -126,42 +131,5 @@ def _parameters(distribution: Any, shape: tuple[int, ...]) -> dict[str, Array]:
     return {name: jnp.broadcast_to(value, shape) for name, value in found.items()}
 
 
-def _reward_bounds(rewards: Any) -> Any:
-    if not is_noisy(rewards):
-        return None
-    outer, support = base_distribution(rewards), family_of(rewards).support
-    is_moved = type(outer) is AffineRewards and support is not dist.constraints.real
-    return support, (outer.loc, outer.scale) if is_moved else None
-
-
 def _reward_parameters(rewards: Any) -> dict[str, Array]:
     return _parameters(family_of(rewards), reward_shape(rewards))
-
-
-def _validity(owner: str, distribution: dist.Distribution) -> dict[str, Array]:
-    base = base_distribution(distribution)
-    return {
-        f"{name} of {owner} must be {_in_words(constraint)}": jnp.all(constraint.check(value))
-        for name, constraint in base.arg_constraints.items()
-        if (value := _given(base, name)) is not None
-        and not dist.constraints.is_dependent(constraint)
-        and not isinstance(base, dist.Unit)
-    }
-
-
-def _given(distribution: dist.Distribution, name: str) -> Any:
-    """A parameter, unless NumPyro would have to compute it, as it does a precision matrix."""
-    is_computed = isinstance(getattr(type(distribution), name, None), lazy_property)
-    return None if is_computed else getattr(distribution, name, None)
-
-
-def _in_words(constraint: Any) -> str:
-    constraint = getattr(constraint, "base_constraint", constraint)
-    words = {
-        "positive": dist.constraints.positive,
-        "a finite number": dist.constraints.real,
-        "between 0 and 1": dist.constraints.unit_interval,
-        "probabilities that sum to 1": dist.constraints.simplex,
-    }
-    kind = type(constraint).__name__.strip("_")
-    return next((text for text, known in words.items() if constraint is known), f"in its {kind}")

@@ -10,7 +10,10 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.extend.core import ClosedJaxpr
 
-from bayes_rl.core.rewards.affine import family_of
+from bayes_rl.core.generative.fields import Fields
+from bayes_rl.core.generative.frozen import FrozenMDP, Stepped
+from bayes_rl.core.mdp import MDP
+from bayes_rl.core.rewards.affine import family_of, transform_of
 from bayes_rl.core.rewards.cells import is_noisy, reward_shape
 from bayes_rl.core.rewards.distributions import (
     CATEGORICAL,
@@ -29,6 +32,12 @@ from bayes_rl.tracing.dataflow import Flows, output_flows, site_flows
 from bayes_rl.tracing.evaluation import Evaluation, Values, evaluation_of
 from bayes_rl.tracing.execution import Message, Prior, execute, is_in_control_flow, is_latent
 from bayes_rl.tracing.outline import Outline, outline_of
+
+NORMAL_SPREADS = {
+    dist.Normal: "scale",
+    dist.LogNormal: "scale",
+    dist.MultivariateNormal: "scale_tril",
+}
 
 
 @dataclass(frozen=True)
@@ -54,7 +63,10 @@ class TracedPrior:
     Attributes:
         sites: the latent sites, parents first.
         shapes, flows: an `Evaluation` that holds each array's shape, or its `Flows`.
+        fields: those of a state, or None if states are labels. With fields, `n_states` is 1.
     """
+
+    fields: Fields | None
 
     def __init__(self, prior: Prior, outline: Outline | None = None) -> None:
         outline = outline or outline_of(prior)
@@ -69,7 +81,7 @@ class TracedPrior:
             sampled = {name: site for name, site in sites.items() if site["type"] == "sample"}
             self.sites = {n: _describe(n, s) for n, s in sampled.items() if is_latent(s)}
             self.observed = [name for name in sampled if name not in self.sites]
-            if is_noisy(mdp.rewards):
+            if isinstance(mdp, MDP) and is_noisy(mdp.rewards):
                 self.has_discrete_rewards = family_of(mdp.rewards).support.is_discrete
                 self.reward_skeleton = skeleton_of(mdp.rewards)
             return in_fixed_order(evaluation_of(mdp, sites, sampled))
@@ -79,15 +91,19 @@ class TracedPrior:
         self.has_wide_callback = has_wide_callback(jaxpr)
         self.program = freeze(jaxpr, outputs)
         self.shapes: Evaluation = from_fixed_order(outputs)
-        self.n_states, self.n_actions = self.shapes.mdp.allowed.shape
-        self.reward_shape = reward_shape(self.shapes.mdp.rewards)
+        mdp, self.fields = self.shapes.mdp, None
+        if isinstance(mdp, FrozenMDP):
+            self.fields, self.n_states, self.n_actions = mdp.fields, 1, mdp.n_actions
+        else:
+            self.n_states, self.n_actions = mdp.allowed.shape
+            self.reward_shape = reward_shape(mdp.rewards)
 
     @functools.cached_property
     def reward_family(self) -> type | None:
         """The class that the rewards are summarised for, if they are noisy. A transform or a number
         of trials that some site sets leaves nothing fixed to summarise them by.
         """
-        if not is_noisy(rewards := self.flows.mdp.rewards):
+        if self.fields is not None or not is_noisy(rewards := self.flows.mdp.rewards):
             return None
         outer, family = base_distribution(rewards), family_of(rewards)
         moving = [outer.loc, outer.scale] if family is not outer else []
@@ -121,6 +137,48 @@ class TracedPrior:
         flows = output_flows(self.program.code.jaxpr, [site_flows(n) for n in sorted(self.sites)])
         return from_fixed_order(jax.tree.unflatten(self.program.code.outputs, flows))
 
+    @functools.cached_property
+    def step_flows(self) -> Stepped:
+        """With features, how a step depends on the sites, whatever its state and action."""
+        return self.through_step(self.flows.mdp.step.constants)
+
+    def through_step(self, of_constants: list[Flows]) -> Stepped:
+        code = self.shapes.mdp.step.code
+        inputs = of_constants + [Flows()] * (len(code.jaxpr.invars) - len(of_constants))
+        return from_fixed_order(jax.tree.unflatten(code.outputs, output_flows(code.jaxpr, inputs)))
+
+    @functools.cached_property
+    def observable(self) -> dict[str, Any]:
+        """The flows into each part of the MDP that has a likelihood, by its name in messages."""
+        if self.fields is not None:
+            sites, masks = self.step_flows[:2]
+            return {observed_label(name): (sites[name], masks[name]) for name in sites}
+        mdp = self.flows.mdp
+        return {
+            "transitions": mdp.transitions,
+            "rewards": mdp.rewards,
+            "the start distribution": mdp.initial,
+            "terminal states": mdp.terminal,
+            "allowed actions": mdp.allowed,
+        }
+
+    @functools.cached_property
+    def normal_observations(self) -> dict[str, dict[str, Any]]:
+        """Of those that are normal, the flows into "loc" and into all else."""
+        if self.fields is None:
+            is_normal = self.reward_family is dist.Normal
+            return {"rewards": self.flows.reward_parameters} if is_normal else {}
+        found, (sites, masks) = {}, self.step_flows[:2]
+        for name, outer in sites.items():
+            if (spread := NORMAL_SPREADS.get(type(base := family_of(outer)))) is not None:
+                others = masks[name], transform_of(outer)
+                found[observed_label(name)] = {
+                    "loc": base.loc,
+                    "scale": getattr(base, spread),
+                    "others": others,
+                }
+        return found
+
     def evaluate(self, values: Values) -> Evaluation:
         return from_fixed_order(self.program(values))._replace(values=values)
 
@@ -150,6 +208,10 @@ class TracedPrior:
             if name in found:
                 found |= self.parents(name)
         return [name for name in self.sites if name in found]
+
+
+def observed_label(name: str) -> str:
+    return f"the observed '{name}'"
 
 
 def sites_in(flows: Any) -> set[str]:

@@ -1,0 +1,1 @@
+"""Exact updates for states with features."""

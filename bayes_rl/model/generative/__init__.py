@@ -1,0 +1,1 @@
+"""The analysis of a prior whose states have features."""

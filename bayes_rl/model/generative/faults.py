@@ -1,0 +1,162 @@
+"""The ways in which a step with features can disagree with a prior, and how each is told."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import checkify
+
+from bayes_rl.core.generative.checking import described
+from bayes_rl.core.generative.observing import Observation, observed
+from bayes_rl.core.generative.statistics import Fault, FeatureStatistics, steps_in
+from bayes_rl.core.labels import NO_LABELS, Labels
+from bayes_rl.core.rewards.affine import family_of, in_base_units, transform_of
+from bayes_rl.core.rewards.edges import edges_of, moved_inside
+from bayes_rl.core.steps import Steps
+from bayes_rl.support.errors import ImpossibleDataError, LogWarning, warn
+from bayes_rl.support.jaxprs.program import equations_in
+from bayes_rl.support.phrases import counted, first_few
+from bayes_rl.tracing.step_parameters import StepParameters
+from bayes_rl.tracing.traced_prior import sites_in
+
+# A log may be rounded, and an environment may compute in float32.
+_RELATIVE_SLACK, _SLACK = 1e-3, 1e-5
+
+
+class Faults:
+    """A step is "impossible" whatever the sites are, or "suspect" if it is at some of their values.
+    It may lack a value that a site "needs", have one that "differs" from what the prior computes,
+    or make the prior read an "index" out of range.
+    """
+
+    def __init__(self, parameters: StepParameters, summarised: set[str]) -> None:
+        self.parameters, self._summarised = parameters, summarised
+        self._mdp = parameters.template
+        self.kinds: tuple[Fault, ...] = ()
+        jax.eval_shape(
+            self._found, steps_in(np.zeros(2 * self._mdp.fields.size + 3))._replace(first=True)
+        )
+
+    def in_steps(self, steps: Steps) -> Array:
+        """Bool `[step, fault]`."""
+        return jax.vmap(self._found)(steps)
+
+    def _found(self, step: Steps) -> Array:
+        flows, found = self.parameters.flows, {}
+        seen = observed(self._mdp, step)
+        # A site with a summary allows all that it ever does when every parameter is a half.
+        generic = observed(self.parameters.mdp_at(jnp.full(self.parameters.size, 0.5)), step)
+        for name, site in seen.sites.items():
+            if name in self._summarised or not sites_in(flows.sites[name]):
+                found[Fault("impossible", name, True)] = ~jnp.isfinite(
+                    generic.sites[name].log_density()
+                )
+            else:
+                found[Fault("suspect", name, False)] = ~jnp.isfinite(site.log_density())
+                if not sites_in([flows.supports[name], flows.masks[name]]):
+                    found[Fault("impossible", name, True)] = _is_outside(site)
+            found[Fault("needs", name, True)] = site.counts.any() & ~seen.is_determined[name]
+        for name, value in seen.computed.items():
+            if flows.computed[name]:
+                continue
+            recorded = seen.recorded[name]
+            slack = _RELATIVE_SLACK * jnp.abs(recorded) * (value != jnp.round(value)) + _SLACK * (
+                1 + jnp.abs(recorded)
+            )
+            differs = (jnp.abs(value - recorded) > slack).any() & seen.is_determined[name]
+            if name == "terminated":  # the last step of an episode is often marked so
+                differs &= ~step.terminated | ~(jnp.isnan(step.next_state).any() | step.first)
+            found[Fault("differs", name, False)] = differs
+        if any(
+            e.primitive.name in ("gather", "dynamic_slice")
+            for e in equations_in(self._mdp.step.code.jaxpr)
+        ):
+            found[Fault("index", "", False)] = self._reads_out_of_range(step)
+        self.kinds = tuple(found)
+        return jnp.array(list(found.values()), bool)
+
+    def _reads_out_of_range(self, step: Steps) -> Array:
+        """JAX would read the last entry instead, and say nothing."""
+        outcomes = self._mdp.outcomes(
+            jnp.nan_to_num(step.next_state), jnp.nan_to_num(step.reward), step.terminated
+        )
+        checked = checkify.checkify(self._mdp.step, checkify.index_checks)
+        error = checked(self._mdp.fields.named(step.state), step.action, outcomes)[0]
+        return jnp.array(
+            [leaf for leaf in jax.tree.leaves(error) if leaf.dtype == bool], bool
+        ).any()
+
+    def error(self, data: FeatureStatistics, labels: Labels = NO_LABELS) -> ValueError:
+        """For the first fatal fault that `data` have."""
+        pairs = zip(self.kinds, np.asarray(data.faults), strict=True)
+        fault, record = next((f, record) for f, record in pairs if f.is_fatal and record[0])
+        if fault.kind == "impossible":
+            return self.impossible(fault.name, record[1:], labels)
+        read = next(o.sites for o in self._mdp.signature.outputs if o.name == fault.name)
+        return ValueError(
+            f"The prior's '{fault.name}' depends on the new value of {first_few(read)}, "
+            f"which is missing after {self._place(record[1:], labels)}. Give that value, or write "
+            f"'{fault.name}' in terms of the state before the step."
+        )
+
+    def impossible(self, name: str, row: Any, labels: Labels) -> ValueError:
+        family = type(family_of(self.parameters.flows.sites[name])).__name__.removesuffix("Probs")
+        seen = f"The data have a '{name}'"
+        if row is not None:
+            seen = f"Taking {self._place(row, labels)} gave {name}={self._value(name, row)}"
+        return ImpossibleDataError(
+            f"{seen}, which the prior's {family} calls impossible. Use a distribution that "
+            "covers it."
+        )
+
+    def warnings(self, data: FeatureStatistics, labels: Labels = NO_LABELS) -> dict[Fault, str]:
+        """For the faults in `data` that inference can go on past."""
+        found = {}
+        for fault, (count, *row) in zip(self.kinds, np.asarray(data.faults), strict=True):
+            if not count or fault.kind not in ("index", "differs"):
+                continue
+            steps, place = counted(count, "step"), self._place(np.array(row), labels)
+            found[fault] = (
+                f"In {steps}, the first of them {place}, the prior's step indexes an array past "
+                "its end, and so reads the last entry instead. Make the array long enough for "
+                "every value of its field."
+                if fault.kind == "index"
+                else f"In {steps}, the data's '{fault.name}' differs from what the prior's step "
+                f"computes. The first, {place}, gave {self._value(fault.name, np.array(row))}. "
+                "Plans go by the prior, so correct its formula, or sample that value with noise."
+            )
+        return found
+
+    def warn_of(self, each: Sequence[FeatureStatistics], labels: Labels = NO_LABELS) -> list[str]:
+        """Once for each fault, from the first of these runs that has it."""
+        found = {
+            fault: text
+            for data in each[::-1]
+            for fault, text in self.warnings(data, labels).items()
+        }
+        for text in found.values():
+            warn(text, LogWarning)
+        return list(found.values())
+
+    def _place(self, row: Any, labels: Labels) -> str:
+        step = steps_in(row)
+        action = step.action if labels.actions is None else repr(labels.actions[step.action])
+        return f"action {action} in the state {described(self._mdp.fields, step.state)}"
+
+    def _value(self, name: str, row: Any) -> str:
+        step = steps_in(row)
+        outcomes = self._mdp.fields.named(step.next_state, as_floats=True)
+        value = (outcomes | {"reward": step.reward, "terminated": step.terminated})[name]
+        return np.array2string(np.asarray(value), precision=6, threshold=8).removesuffix(".")
+
+
+def _is_outside(site: Observation) -> Array:
+    base, value, fits = family_of(site.distribution), site.value, True
+    if (transform := transform_of(site.distribution)) is not None:
+        value, fits = in_base_units(value, *transform, base.support.is_discrete)
+        return (site.counts & ~(fits & (base.support.check(value) | (transform[1] == 0)))).any()
+    inside = moved_inside(value, edges_of(base.support), 0.0)
+    return (site.counts & ~(base.support.check(inside) | base.support.check(value))).any()

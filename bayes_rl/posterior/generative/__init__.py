@@ -1,0 +1,1 @@
+"""Posteriors of priors whose states have features."""
