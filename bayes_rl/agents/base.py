@@ -8,6 +8,7 @@ import jax
 from jax import Array
 
 from bayes_rl.agents.schedules import Schedule
+from bayes_rl.core.generative.fields import Fields
 from bayes_rl.core.statistics import Statistics, Termination
 from bayes_rl.core.steps import Steps
 from bayes_rl.sampling.chain import Health
@@ -23,6 +24,7 @@ class Task:
     Attributes:
         allowed: bool `[S, A]`.
         horizon: steps in an episode, or None without resets.
+        fields: those of a state with features, for which `allowed` has one row; or None.
     """
 
     allowed: Any
@@ -30,6 +32,7 @@ class Task:
     termination: Termination = field(default="never", metadata={"static": True})
     # Only to size the statistics: no pair will be seen to have more successors than this.
     most_successors: int | None = field(default=None, metadata={"static": True})
+    fields: Fields | None = field(default=None, metadata={"static": True})
 
     @property
     def n_states(self) -> int:
@@ -48,6 +51,8 @@ class Plan(NamedTuple):
             allowed action, and ties are broken at random.
         promised: `[S]`, what the agent expects to earn from each state: in the episode, or per
             step without resets.
+
+    With features, a built-in agent gives a `Policy` for the first, and True or None for the second.
     """
 
     action_values: Any

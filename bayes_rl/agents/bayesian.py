@@ -12,10 +12,14 @@ from jax import Array
 from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.built_in import BuiltInAgent
 from bayes_rl.conjugate.dirichlet import DirichletRows
+from bayes_rl.core.generative.fields import Fields
+from bayes_rl.core.generative.frozen import FrozenMDP
 from bayes_rl.core.labels import NO_LABELS, Labels
 from bayes_rl.core.mdp import MDP
 from bayes_rl.core.statistics import Layout, Statistics
 from bayes_rl.model.analysis import METHODS, analyse
+from bayes_rl.model.generative.analysed import GenerativeModel
+from bayes_rl.planning.generative.policy import Planner, Policy
 from bayes_rl.planning.tables import Tables, restricted, tables_of
 from bayes_rl.planning.termination import with_learned_endings
 from bayes_rl.priors import dirichlet_normal_gamma
@@ -38,6 +42,7 @@ class BayesianAgent(BuiltInAgent):
     method: str = "auto"
     settings: SamplerSettings | None = None
     _sampler: Sampler | None = field(default=None, init=False, repr=False)
+    _planner: Planner | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -55,8 +60,13 @@ class BayesianAgent(BuiltInAgent):
         return self.prior or dirichlet_normal_gamma(n_states, n_actions)
 
     def prepare(self, task: Task) -> "BayesianAgent":
+        if task.fields is not None and self.prior is None:
+            raise PriorError(
+                "There is no default prior for states with features. Pass one that returns a "
+                f"GenerativeMDP, as in {type(self).__name__}(prior)."
+            )
         model = analyse(self.prior_for(task.n_states, task.n_actions), self.method)
-        model.check_fits(task.n_states, task.n_actions, "the environment")
+        model.check_fits(task.n_states, task.n_actions, "the environment", task.fields)
         if model.allowed is not None and model.terminal is not None:
             stuck = task.allowed.any(-1) & ~(model.allowed & task.allowed).any(-1) & ~model.terminal
             if (index := first_true(stuck)) is not None:
@@ -65,7 +75,14 @@ class BayesianAgent(BuiltInAgent):
                 )
         prepared = copy.copy(self)
         object.__setattr__(prepared, "_sampler", Sampler(model, checked_settings(self.settings)))
+        if isinstance(model, GenerativeModel):
+            object.__setattr__(prepared, "_planner", model.planner(self.criterion(task)))
         return prepared
+
+    def policy(self, mdp: FrozenMDP, statistics: Any, key: Array) -> Policy:
+        """With features, what takes the place of a table of action values."""
+        assert self._planner is not None, "prepare() comes first"
+        return Policy.of(self._planner, mdp, key, statistics.seen)
 
     def fixed_concentration(self) -> Array | None:
         """`[S, A]`, if each pair has a Dirichlet row of its own that no other site moves."""
@@ -83,7 +100,7 @@ class BayesianAgent(BuiltInAgent):
 
     @property
     def batches_well(self) -> bool:
-        return not self.sampler.model.blocks
+        return not self.sampler.model.blocks and (self._planner is None or self._planner.is_myopic)
 
     def init(self, task: Task, key: Array) -> Any:
         return self.sampler.init(key)
@@ -113,8 +130,8 @@ class BayesianAgent(BuiltInAgent):
         state: SamplerState | None,
         statistics: Statistics,
         count: int,
-        keep: Callable[[SamplerState | None, Draw, Array], Tables],
-    ) -> tuple[SamplerState | None, Tables, Draw, Health | None]:
+        keep: Callable[[SamplerState | None, Draw, Array], Any],
+    ) -> tuple[SamplerState | None, Any, Draw, Health | None]:
         """The new state; what `keep` makes of each draw, stacked; a verdict on them all, as a
         draw without values; and the sampler's health over them all.
         """
@@ -143,3 +160,9 @@ class BayesianAgent(BuiltInAgent):
 
 def settings_of(agent: Agent) -> SamplerSettings:
     return checked_settings(agent.settings if isinstance(agent, BayesianAgent) else None)
+
+
+def fields_of(agent: Agent) -> Fields | None:
+    """Those of its prior's states, if they have features."""
+    has_prior = isinstance(agent, BayesianAgent) and agent.prior is not None
+    return analyse(agent.prior, agent.method).fields if has_prior else None  # type: ignore[attr-defined]

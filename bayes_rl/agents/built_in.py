@@ -23,6 +23,7 @@ class BuiltInAgent(Agent):
     schedule: Schedule = "doubling"
     # Whether two plans from the same steps and state differ by more than ties and rounding.
     plans_at_random: ClassVar[bool] = True
+    takes_features: ClassVar[bool] = False
     _SCHEDULES: ClassVar[tuple[str, ...]] = ("doubling", "dynamic")
 
     def __post_init__(self) -> None:

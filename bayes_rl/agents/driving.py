@@ -12,7 +12,8 @@ from bayes_rl.agents.built_in import BuiltInAgent, not_a_number, plain_layout
 from bayes_rl.agents.frequentist.optimism import OptimisticAgent
 from bayes_rl.agents.schedules import Budget, budget_for
 from bayes_rl.core.labels import NO_LABELS, Labels
-from bayes_rl.core.statistics import Layout, Statistics
+from bayes_rl.core.statistics import Statistics
+from bayes_rl.planning.generative.policy import Policy
 from bayes_rl.planning.tables import greedy
 from bayes_rl.support.generator import standard_key
 from bayes_rl.support.jaxprs.digest import is_trusted
@@ -31,7 +32,16 @@ class Static:
         return isinstance(other, Static) and self._identity == other._identity
 
 
-def layout_of(agent: Agent, task: Task) -> Layout:
+def prepared(agent: Agent, task: Task) -> Agent:
+    if task.fields is not None and not (isinstance(agent, BuiltInAgent) and agent.takes_features):
+        raise ValueError(
+            f"{agent.name} works on tables of states and actions, but these states have features. "
+            "Use PSRL or Greedy with a prior that returns a GenerativeMDP, or bin the states."
+        )
+    return agent.prepare(task)
+
+
+def layout_of(agent: Agent, task: Task) -> Any:
     return agent.layout(task) if isinstance(agent, BuiltInAgent) else plain_layout(task)
 
 
@@ -71,13 +81,15 @@ def first_state(agent: Agent, task: Task, key: Array) -> Any:
 
 def decide(
     agent: Agent, task: Task, state: Any, statistics: Statistics, key: Array
-) -> tuple[Any, Plan, Array]:
+) -> tuple[Any, Plan, Any]:
     """The agent's new state, its plan with one row of values a step, and the policy `[H, S]`.
 
-    Without resets there is one row.
+    Without resets there is one row. With features, the policy is a `Policy`.
     """
     plan_key, tie_key = jax.random.split(key)
     state, plan = agent.plan(task, state, statistics, _key_for(agent, plan_key))
+    if task.fields is not None:
+        return state, plan, plan.action_values
     shape = (task.horizon or 1, task.n_states, task.n_actions)
     if jnp.shape(plan.action_values) not in (shape, shape[1:]):
         raise ValueError(
@@ -93,7 +105,9 @@ def decide(
 
 def is_sound(plan: Plan) -> Array:
     """Whether a plan may be acted on. If not, `failure_of` says why."""
-    has_values = ~jnp.isnan(plan.action_values[0]).any()
+    values = plan.action_values
+    read = values.mdp.step.constants if isinstance(values, Policy) else [values[0]]
+    has_values = ~jnp.array([jnp.isnan(array).any() for array in read], bool).any()
     return (
         has_values if plan.draw is None else has_values & plan.draw.is_valid & plan.draw.is_possible
     )

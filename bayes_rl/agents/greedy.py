@@ -69,7 +69,8 @@ def with_bonus(tables: Tables, bonus: Any) -> Tables:
 
 @dataclass(frozen=True, repr=False)
 class Greedy(PosteriorMeanAgent):
-    """Follow the optimal policy of the posterior-mean MDP.
+    """Follow the optimal policy of the posterior-mean MDP; or with features, of the MDP whose
+    parameters are at their posterior means.
 
     Args:
         epsilon: the chance at each step of a random allowed action instead.
@@ -77,10 +78,29 @@ class Greedy(PosteriorMeanAgent):
     """
 
     epsilon: float = 0.0
+    takes_features: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "epsilon", number("epsilon", self.epsilon, "[0, 1]"))
+
+    def plan(self, task: Task, state: Any, statistics: Statistics, key: Array) -> tuple[Any, Plan]:
+        if task.fields is None:
+            return super().plan(task, state, statistics, key)
+
+        def given_parents(state: SamplerState | None, draw: Draw, key: Array) -> Any:
+            free = {} if state is None else self.sampler.free_values(state.chains)
+            return self.sampler.conditional_mean(key, free, statistics).mdp
+
+        (draw_key, own_key), count = jax.random.split(key), 1 if state is None else _DRAWS
+        state, each, verdict, health = self.draw_several(
+            draw_key, state, statistics, count, given_parents
+        )
+        # Written so, a constant stays just as it is.
+        mean = jax.tree.map(
+            lambda x: x[0] + jnp.nan_to_num(x - x[0]).mean(0) if x.dtype == float else x[-1], each
+        )
+        return state, Plan(self.policy(mean, statistics, own_key), None, verdict, health)
 
     @property
     def name(self) -> str:

@@ -1,7 +1,7 @@
 """Posterior sampling for reinforcement learning (Osband, Russo and Van Roy 2013)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 from jax import Array
@@ -18,7 +18,8 @@ class PSRL(BayesianAgent):
     """Before each episode, draw one MDP from the posterior and follow its optimal policy.
 
     Args:
-        prior: a NumPyro model that returns an `MDP`. Default: the paper's, sized to the task.
+        prior: a NumPyro model that returns an `MDP` or a `GenerativeMDP`. Default: the
+            paper's, sized to the task.
         method: "auto", or "nuts" or "mh" to force MCMC on every continuous site.
         settings: how hard MCMC works.
         discount: plan with this discount. Default: the total over the horizon, or without resets
@@ -27,9 +28,14 @@ class PSRL(BayesianAgent):
             doubled), "dynamic" (Ouyang et al. 2017), or a number of steps.
     """
 
+    takes_features: ClassVar[bool] = True
+
     def plan(self, task: Task, state: Any, statistics: Statistics, key: Array) -> tuple[Any, Plan]:
         draw_key, ending_key = jax.random.split(key)
         state, draw, health = self.sampler.next_draw(draw_key, state, statistics)
+        if task.fields is not None:
+            policy = self.policy(draw.mdp, statistics, ending_key)
+            return state, Plan(policy, self.discount is None or None, draw, health)
         tables = self.tables(task, draw.mdp, statistics, ending_key)
         action_values, has_converged = self.criterion(task).action_values(tables)
         promised = self._promised(task, tables, action_values)

@@ -5,7 +5,7 @@ draw (Lemma 1 of Osband, Russo and Van Roy 2013). So its rank among such draws i
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,6 @@ from bayes_rl.core.statistics import Statistics
 from bayes_rl.experiments.run import result_of, runs_in
 from bayes_rl.model.analysis import Model, analyse
 from bayes_rl.model.blocks import score_terms
-from bayes_rl.model.likelihood import likelihood_terms
 from bayes_rl.planning.finite import finite_action_values
 from bayes_rl.planning.tables import tables_of
 from bayes_rl.posterior.health import FOR_MODES
@@ -30,7 +29,7 @@ from bayes_rl.runner.request import checked_request
 from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.support.arguments import number, whole_number
 from bayes_rl.support.compiling import compiled
-from bayes_rl.support.generator import key_bits
+from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.runtime import in_float64, to_numpy
 from bayes_rl.tracing.evaluation import Values
 from bayes_rl.tracing.execution import Prior
@@ -105,7 +104,7 @@ def calibrate(
 
     Each seed draws a true MDP from the prior and runs PSRL in it. At three checkpoints the truth
     is ranked among the sampler's next draws: by entries of each site, by the likelihood of the
-    data, and by optimal value.
+    data, and by optimal value (with features, the best mean reward in a start state).
 
     Args:
         significance: the chance that a correct sampler fails.
@@ -119,7 +118,7 @@ def calibrate(
     request = checked_request(
         agent, (None, episodes, horizon), (seeds, seed), list(model.prior.sites), 1
     )
-    runs, truths = runs_in(prior, request)
+    runs, truths = runs_in(prior, replace(request, measures_regret=False))
     rng = np.random.default_rng(key_bits(seed, _STREAM))
     ranks: dict[tuple[str, int], np.ndarray] = {}
     for episode in sorted({-(-request.n_units // share) for share in (15, 4, 1)}):
@@ -148,15 +147,19 @@ def _entries(values: Values) -> dict[str, np.ndarray]:
 @functools.partial(compiled, static_argnums=(0, 1))
 def _summaries(model: Model, horizon: int, values: Values, data: Statistics) -> dict[str, Array]:
     """A sampler that ignores the data has uniform ranks in every site, but not in likelihood."""
-    terms = likelihood_terms(model.prior, [], model.successors)
+    terms = model.whole_likelihood()
 
     def of_draw(values: Values, data: Statistics) -> dict[str, Array]:
         at = model.prior.evaluate_at(values)
+        fit = {"log likelihood": score_terms(terms, at, data).strict}
+        if model.fields is not None:
+            state, keys = at.mdp.first_state(as_key(key_bits(0))), as_key(key_bits(1))
+            moves = jax.vmap(at.mdp.simulate, (None, None, 0))(
+                keys, state, jnp.arange(model.n_actions)
+            )
+            return fit | {"best mean reward": moves.mean_reward.max()}
         optimal = finite_action_values(tables_of(at.mdp), horizon)[0].max(-1)
-        return {
-            "log likelihood": score_terms(terms, at, data).strict,
-            "optimal value": jnp.dot(at.mdp.initial, optimal),
-        }
+        return fit | {"optimal value": jnp.dot(at.mdp.initial, optimal)}
 
     return jax.lax.map(lambda run: jax.vmap(of_draw, (0, None))(*run), (values, data))
 

@@ -1,5 +1,6 @@
 """`run`: an agent in an environment, over many seeds."""
 
+import functools
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,21 +9,31 @@ from typing import Any
 import numpy as np
 
 from bayes_rl.agents.base import Agent, Task
-from bayes_rl.agents.bayesian import BayesianAgent, settings_of
+from bayes_rl.agents.bayesian import BayesianAgent, fields_of, settings_of
 from bayes_rl.agents.built_in import BuiltInAgent
 from bayes_rl.core.experience import Experiences
+from bayes_rl.core.generative.checking import known_mdp
+from bayes_rl.core.generative.mdp import GenerativeMDP
+from bayes_rl.core.generative.statistics import FeatureLayout
 from bayes_rl.core.mdp import MDP, probabilities_of, with_frozen_rewards
 from bayes_rl.model.analysis import Model, analyse
 from bayes_rl.model.data_use import warn_of_unused_rewards
+from bayes_rl.model.generative.analysed import GenerativeModel
+from bayes_rl.planning.criterion import Criterion
+from bayes_rl.planning.generative.choice import optimal_policy
+from bayes_rl.planning.generative.policy import FALLS_SHORT, Policy
 from bayes_rl.posterior.health import run_problems
 from bayes_rl.posterior.prior_draws import draw_from_prior, moves_a_pair
 from bayes_rl.results.joining import stacked
 from bayes_rl.results.result import Result
 from bayes_rl.runner.compiled_runs import CompiledRuns, require_room
+from bayes_rl.runner.generative import GenerativeWorld
 from bayes_rl.runner.request import Request, checked_request
 from bayes_rl.runner.world import compacted
 from bayes_rl.storage.records import ResultRecord
-from bayes_rl.support.errors import PlanningWarning, SamplerWarning, warn
+from bayes_rl.support.compiling import computed_once
+from bayes_rl.support.errors import PlanningWarning, PriorError, SamplerWarning, warn
+from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.output.progress import progress_bar
 from bayes_rl.support.phrases import kind_of
 from bayes_rl.support.runtime import in_float64
@@ -51,11 +62,11 @@ def run(
     progress: bool = True,
     truth: MDP | None = None,
 ) -> Result:
-    """Run an agent, and measure its regret exactly.
+    """Run an agent, and measure its regret: exactly, or else with `Result.regret_error`.
 
     Args:
-        env: an `MDP`, a prior from which each seed draws its own true MDP (Bayesian regret), or a
-            Gymnasium environment.
+        env: an `MDP` or a `GenerativeMDP`, a prior from which each seed draws its own true MDP
+            (Bayesian regret), or a Gymnasium environment.
         steps, episodes: the length of the run; give one. Steps are rounded up to whole episodes,
             and an episode counts as `horizon` steps even if it terminates sooner.
         horizon: steps in an episode. None: no resets, and regret is against the optimal gain.
@@ -114,9 +125,12 @@ def is_gymnasium(env: Any) -> bool:
 
 def runs_in(env: Any, request: Request) -> tuple[CompiledRuns, dict[str, np.ndarray]]:
     """The runs, and the true value of each recorded site where the environment has it."""
-    truths = {}
+    truths, criterion = dict[str, np.ndarray](), Criterion(request.horizon, None)
+    mdps: Any
+    if isinstance(env, GenerativeMDP):
+        return _runs_with_features(optimal_policy(known_mdp(env), criterion), request), truths
     if isinstance(env, MDP):
-        mdps: Any = compacted(with_frozen_rewards(env))
+        mdps = compacted(with_frozen_rewards(env))
         allowed, may_end = np.asarray(env.allowed), bool(np.any(env.terminal))
     elif callable(env):
         model = analyse(env)
@@ -124,24 +138,52 @@ def runs_in(env: Any, request: Request) -> tuple[CompiledRuns, dict[str, np.ndar
         recorded = tuple(name for name in request.record if name in model.site_names)
         draws = draw_from_prior(model, request.seed, request.runs, recorded)
         mdps = [draw.mdp for draw in draws]
+        truths = {name: np.stack([draw.values[name] for draw in draws]) for name in recorded}
+        if isinstance(model, GenerativeModel):
+            blank = computed_once(
+                lambda: Policy.of(model.planner(criterion), mdps[0], as_key(key_bits(0)))
+            )
+            return _runs_with_features([replace(blank, mdp=mdp) for mdp in mdps], request), truths
         allowed = np.stack([mdp.allowed for mdp in mdps])
         may_end = model.terminal is None or model.terminal.any()
-        truths = {name: np.stack([draw.values[name] for draw in draws]) for name in recorded}
     else:
         raise ValueError(
             f"env must be an MDP, a prior or a Gymnasium environment, not {kind_of(env)}."
         )
-    if may_end and request.horizon is None:
-        raise ValueError(
-            "This environment has terminal states, so it needs resets: give a horizon."
-        )
+    _check_resets(may_end, request)
     width = probabilities_of((mdps[0] if isinstance(mdps, list) else mdps).transitions).shape[-1]
     task = Task(allowed, request.horizon, "by_state" if may_end else "never", width)
     return CompiledRuns(request.prepared(task), task, mdps), truths
 
 
+def _check_resets(may_end: bool, request: Request) -> None:
+    if may_end and request.horizon is None:
+        raise ValueError(
+            "This environment has terminal states, so it needs resets: give a horizon."
+        )
+
+
+def _runs_with_features(optimal: Policy | list[Policy], request: Request) -> CompiledRuns:
+    mdp, agent = (optimal[0] if isinstance(optimal, list) else optimal).mdp, request.agent
+    _check_resets(mdp.signature.may_end, request)
+    fields = fields_of(agent) or mdp.fields
+    task = Task(np.ones((1, mdp.n_actions), bool), request.horizon, fields=fields)
+    request, order = request.prepared(task), fields.order_in(mdp.fields, "the environment's state")
+    if (lacking := fields.is_whole & ~mdp.fields.is_whole[order]).any():
+        raise PriorError(
+            f"Field {fields.number_names[lacking.argmax()]!r} is real in the environment, but "
+            "whole in the prior. Give it a start value with a decimal point there, such as 0.0."
+        )
+    world = functools.partial(GenerativeWorld, order=order, is_idle=np.False_)
+    return CompiledRuns(
+        request, task, list(map(world, optimal)) if isinstance(optimal, list) else world(optimal)
+    )
+
+
 def _require_room_before_drawing(model: Model, request: Request) -> None:
     """Large true MDPs take long to draw, and may fill the memory that the run then lacks."""
+    if model.fields is not None:
+        return
     shape, width = (model.n_states, model.n_actions), moves_a_pair(model)
     if len(request.runs) * shape[0] * shape[1] * width < 10**6:
         return
@@ -164,11 +206,20 @@ def result_of(runs: Any, truths: dict[str, np.ndarray]) -> Result:
     for problem in problems:
         warn(problem, SamplerWarning)
     if n_unconverged := sum(recorder.n_unconverged for recorder in recorders):
+        n_plans = sum(recorder.n_episodes * recorder.n_runs for recorder in recorders)
         problems.append(
-            f"Planning stopped at its limit of iterations in {n_unconverged} episodes, whose "
+            f"In {n_unconverged:,} of {n_plans:,} episodes, the plan {FALLS_SHORT}"
+            if isinstance(runs.layout, FeatureLayout)
+            else f"Planning stopped at its limit of iterations in {n_unconverged} episodes, whose "
             "policies may not be optimal. Give the agent a discount."
         )
         warn(problems[-1], PlanningWarning)
+    experiences: Any
+    if isinstance(runs.layout, FeatureLayout):
+        experiences = [rows for recorder in recorders for rows in recorder.rows()]
+        problems += request.agent.sampler.model.faults.warn_of(runs.statistics())
+    else:
+        experiences = Experiences(runs.statistics(), runs.layout)
     record = ResultRecord(
         agent_name=request.agent.name,
         horizon=request.horizon,
@@ -179,7 +230,7 @@ def result_of(runs: Any, truths: dict[str, np.ndarray]) -> Result:
         health=health,
         draws=draws,
         truths=truths,
-        experiences=Experiences(runs.statistics(), runs.layout),
+        experiences=experiences,
         warnings=problems,
         why_regret_is_unknown=runs.why_regret_is_unknown,
     )

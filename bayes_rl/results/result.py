@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_rl.agents.base import Agent, Task, check_is_agent
-from bayes_rl.agents.bayesian import BayesianAgent
+from bayes_rl.agents.bayesian import BayesianAgent, fields_of
 from bayes_rl.core.experience import statistics_of, termination_of, widest_row
+from bayes_rl.core.generative.statistics import steps_in
 from bayes_rl.core.slots import rounded_up
+from bayes_rl.core.steps import filled
+from bayes_rl.core.summarise import summarise_features
 from bayes_rl.model.saved_prior import check_same_prior, record_of
 from bayes_rl.posterior.fitting import sample_posterior
 from bayes_rl.posterior.posterior import Posterior
@@ -21,6 +24,7 @@ from bayes_rl.storage.entries import read_result, write_result
 from bayes_rl.storage.records import ResultRecord
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.phrases import counted
+from bayes_rl.support.runtime import to_numpy
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,9 +60,25 @@ class Result:
         self.why_regret_is_unknown, self.warnings = record.why_regret_is_unknown, record.warnings
 
     @property
+    def has_features(self) -> bool:
+        """Whether states had features, in which case `n_states` is 1."""
+        return isinstance(self._record.experiences[0], np.ndarray)
+
+    @property
     def regret(self) -> Any:
-        """Cumulative regret `[seed, point]`, computed exactly from the true MDP; else None."""
+        """Cumulative regret `[seed, point]`, computed from the true MDP; else None."""
         return self._curves.get("regret")
+
+    @property
+    def regret_error(self) -> np.ndarray | None:
+        """The standard error `[seed, point]` of `regret`. It is 0 unless the true MDP has features
+        and cannot be solved exactly. Regret is then simulated, against the planner's policy.
+        """
+        return (
+            None
+            if self.regret is None
+            else np.sqrt(self._curves.get("regret_variance", 0 * self.regret))
+        )
 
     @property
     def reward(self) -> np.ndarray:
@@ -119,6 +139,10 @@ class Result:
         if whole_number("i", i, least=-n_runs) >= n_runs:
             raise ValueError(f"There is no run {i}: they are numbered from 0 to {n_runs - 1}.")
         sampler, seen = self._sampler.for_fit(settings), self._record.experiences[int(i)]
+        if sampler.model.fields is not None:
+            steps = to_numpy(filled(steps_in(seen)))
+            statistics = summarise_features(sampler.model.layout(), steps)
+            return sample_posterior(sampler, statistics, (chains, draws), seed, steps=steps)
         layout = sampler.model.layout(termination_of(seen), rounded_up(widest_row(seen)))
         return sample_posterior(sampler, statistics_of(seen, layout), (chains, draws), seed)
 
@@ -135,7 +159,10 @@ class Result:
     def _regret_in_words(self) -> str:
         if self.regret is None:
             return f"unknown: {self.why_regret_is_unknown}"
-        return mean_and_error(self.total_regret)
+        if (variance := self._curves.get("regret_variance")) is None:
+            return mean_and_error(self.total_regret)
+        error = np.sqrt(variance[:, -1].sum()) / len(variance)
+        return f"{mean_and_error(self.total_regret)} (simulated, to within {error:.2g})"
 
     def save(self, path: str | Path) -> None:
         """Write the result, atomically."""
@@ -184,7 +211,9 @@ def sampler_for(record: ResultRecord, agent: Agent | None) -> Sampler | None:
         check_is_agent(agent)
     if not isinstance(agent, BayesianAgent) or record.prior is None:
         return None
-    sampler = agent.prepare(Task(np.ones(record.sizes, bool), record.horizon)).sampler
+    sampler = agent.prepare(
+        Task(np.ones(record.sizes, bool), record.horizon, fields=fields_of(agent))
+    ).sampler
     check_same_prior(sampler.model, record.prior)
     return sampler
 
@@ -205,7 +234,7 @@ def plot_results(
     """Results of one experiment: the same environment, horizon and length."""
     first, heights = next(iter(results.values())), None
     if bound:
-        if first.horizon is None:
-            raise ValueError("The bound is for runs with a horizon.")
+        if first.horizon is None or first.has_features:
+            raise ValueError("The bound is for runs with a horizon, whose states are labels.")
         heights = regret_bound(first.n_states, first.n_actions, first.horizon, first.steps)
     return plot_curves({name: headline(r) for name, r in results.items()}, path, ax, heights)

@@ -14,11 +14,12 @@ from bayes_rl.agents.base import Task
 from bayes_rl.agents.bayesian import BayesianAgent
 from bayes_rl.agents.driving import Static, failure_of, layout_of
 from bayes_rl.core.mdp import MDP, replace_unchecked
-from bayes_rl.core.statistics import Layout, empty_statistics, with_raw_capacity
+from bayes_rl.core.statistics import empty_statistics, with_raw_capacity
 from bayes_rl.planning.solve import solve
 from bayes_rl.runner import engine
 from bayes_rl.runner.continuing import STRETCH, Goal
 from bayes_rl.runner.episodic import Progress
+from bayes_rl.runner.generative import NO_GAIN, GenerativeWorld
 from bayes_rl.runner.recorder import Recorder
 from bayes_rl.runner.request import Request
 from bayes_rl.support.capacity import n_cores, require_memory
@@ -47,11 +48,12 @@ class RunBlock:
     recorder: Recorder
 
 
-def _division(request: Request, task: Task, layout: Layout) -> tuple[int, bool, int]:
+def _division(request: Request, task: Task, layout: Any) -> tuple[int, bool, int]:
     """The entries in one run's tables, whether runs are vectorised, and how many a block has."""
     n_runs, n_pairs = len(request.runs), task.n_states * task.n_actions
     n_atoms = _ATOMS if layout.open_slots else 0
-    entries = math.prod(layout.count_shape) + ((request.horizon or 1) + n_atoms) * n_pairs
+    entries = ((request.horizon or 1) + n_atoms) * n_pairs
+    entries += math.prod(layout.count_shape) if task.fields is None else int(layout.n_bytes) // 8
     # The division ignores the number of cores, so that rounding cannot depend on it.
     largest = min(_BLOCK_RUNS, max(_BLOCK_ENTRIES // entries, 1))
     n_blocks = 2 * math.ceil(n_runs / (2 * largest))  # even, so that two cores end together
@@ -77,25 +79,30 @@ def require_room(request: Request, task: Task, shares_world: bool) -> None:
 class CompiledRuns:
     """An agent's runs on one MDP, or on one each."""
 
-    why_regret_is_unknown = None
-
-    def __init__(self, request: Request, task: Task, mdps: MDP | list[MDP]) -> None:
+    def __init__(self, request: Request, task: Task, mdps: Any) -> None:
+        """`mdps` is an `MDP` or a `GenerativeWorld`, or a list of them."""
         self.request, self.agent = request, request.agent
         self.layout = layout = layout_of(self.agent, task)
         self._entries, self._is_batched, size = _division(request, task, layout)
-        require_room(request, task, isinstance(mdps, MDP))
+        require_room(request, task, is_shared := not isinstance(mdps, list))
+        world = mdps if is_shared else mdps[0]
+        self._solves = isinstance(world, GenerativeWorld) and not world.optimal.planner.is_myopic
+        is_unknown = self._solves and not (request.horizon or world.has_exact_values)
+        self.why_regret_is_unknown = NO_GAIN if is_unknown else None
         self.program = engine.Loop(
             agent=Static(self.agent),
             horizon=request.horizon,
             termination=task.termination,
             most_successors=task.most_successors,
             record=request.record,
-            shares_world=isinstance(mdps, MDP),
+            shares_world=is_shared,
+            fields=task.fields,
+            measures_regret=request.measures_regret,
             capacity=int(np.clip(2**20 // (size * request.recorded_size + 1), 1, 512)),
         )
         capacity = min(2 ** math.ceil(math.log2(request.n_steps + 1)), _FIRST_RAW_CAPACITY)
         self._empty = empty_statistics(layout, capacity)
-        self._truths = self._truth(mdps) if isinstance(mdps, MDP) else list(map(self._truth, mdps))
+        self._truths = self._truth(mdps) if is_shared else list(map(self._truth, mdps))
         self._n_stretches, self._size = 0, size
         self._singly_if_needed(self._begin)
 
@@ -117,9 +124,12 @@ class CompiledRuns:
         self._begin()
         step()
 
-    def _truth(self, mdp: MDP) -> tuple[MDP, Goal | None]:
-        request = self.request
-        return mdp, None if request.horizon else Goal(solve(mdp).gain, np.int64(request.n_steps))
+    def _truth(self, mdp: Any) -> tuple[Any, Goal | None]:
+        if self.request.horizon:
+            return mdp, None
+        return mdp, Goal(
+            solve(mdp).gain if isinstance(mdp, MDP) else None, np.int64(self.request.n_steps)
+        )
 
     def _block(self, start: int) -> RunBlock:
         request, truths = self.request, self._truths
@@ -127,7 +137,8 @@ class CompiledRuns:
         if isinstance(truths, list):
             truths = jax.tree.map(lambda *leaves: np.stack(leaves), *(truths[i] for i in members))
         bits = np.stack([key_bits(request.seed, _STREAM, request.runs[i]) for i in members])
-        setting, progress = engine.begin(self.program, truths, bits, self._empty)
+        begin = engine.begin_by_solving if self._solves else engine.begin
+        setting, progress = begin(self.program, truths, bits, self._empty)
         return RunBlock(setting, progress, bits, Recorder(request.points, len(set(members))))
 
     @property
@@ -148,7 +159,7 @@ class CompiledRuns:
     def rounds(self, until: int) -> Iterator[int]:
         """Advance every block to `until` units, yielding the units done after each round."""
         work = self._entries * len(self.request.runs)
-        count = max(2**22 // work, 1) if self._is_batched else 1
+        count = max(2**22 // work, 1) if self._is_batched and not self._solves else 1
         while (left := until - min(r.n_units for r in self.recorders)) > 0:
             # Stretches that an episode's end cuts short leave more of them to do.
             needed = left if self.request.horizon else left // STRETCH + 32
@@ -169,11 +180,13 @@ class CompiledRuns:
 
         def draws_of(block: RunBlock) -> dict[str, np.ndarray]:
             task, world, optimum = block.setting
-            ended = replace_unchecked(world.mdp, terminal=np.ones_like(world.mdp.terminal))
+            if isinstance(world, GenerativeWorld):
+                world = world._replace(is_idle=np.ones_like(world.is_idle))
+            else:
+                ended = replace_unchecked(world.mdp, terminal=np.ones_like(world.mdp.terminal))
+                world = world._replace(mdp=ended)
             # Keys of their own keep these draws apart from the ones that the run goes on to use.
-            idle = replace(
-                block, setting=(task, world._replace(mdp=ended), optimum), bits=~block.bits
-            )
+            idle = replace(block, setting=(task, world, optimum), bits=~block.bits)
             recorder = Recorder(np.zeros(0, int), block.recorder.n_runs)
             while (left := count - recorder.n_episodes) > 0:
                 idle.bits = idle.bits + np.uint32(1)

@@ -15,8 +15,9 @@ from jax import Array
 from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.driving import budget_of, decide, ends_on_return, is_sound, observations
 from bayes_rl.agents.schedules import Budget
-from bayes_rl.runner.episodic import Progress, Report, learn
-from bayes_rl.runner.world import World, roll_out, start_state
+from bayes_rl.runner.episodic import Progress, Report, learn, reported_rows
+from bayes_rl.runner.generative import GenerativeWorld, play_stretch
+from bayes_rl.runner.world import roll_out, start_state
 
 STRETCH = 128
 
@@ -30,7 +31,7 @@ class Place(NamedTuple):
     state: Any
     gain: Any  # optimal, from where the run began
     n_steps: Any
-    policy: Any  # [S]
+    policy: Any  # [S], or with features a `Policy`
     choices: Any  # the actions that exploration may take, [S, A]
     promised: Any  # reward a step
     budget: Budget  # what is left of the episode's
@@ -38,9 +39,20 @@ class Place(NamedTuple):
     is_due: Any
 
 
-def first_place(task: Task, world: World, goal: Goal, key: Array) -> Place:
-    state, zero = start_state(world, jax.random.uniform(key)), jnp.zeros((), int)
+def first_place(
+    agent: Agent, setting: tuple[Task, Any, Goal], progress: Progress, key: Array
+) -> Place:
+    (task, world, goal), zero = setting, jnp.zeros((), int)
     budget = Budget(jnp.zeros(task.allowed.shape, int), zero)
+    if isinstance(world, GenerativeWorld):
+        shapes = jax.eval_shape(
+            lambda: decide(agent, task, progress.agent_state, progress.statistics, key)[2]
+        )
+        blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+        return Place(
+            world.optimal.mdp.first_state(key), None, zero, blank, None, None, budget, zero, True
+        )
+    state = start_state(world, jax.random.uniform(key))
     policy = jnp.zeros(task.n_states, int)
     return Place(state, goal.gain[state], zero, policy, task.allowed, 0.0, budget, zero, True)
 
@@ -48,7 +60,7 @@ def first_place(task: Task, world: World, goal: Goal, key: Array) -> Place:
 def run_stretch(
     agent: Agent,
     record: Sequence[str],
-    setting: tuple[Task, World, Goal],
+    setting: tuple[Task, Any, Goal],
     progress: Progress,
     key: Array,
 ) -> tuple[Progress, Report]:
@@ -60,14 +72,18 @@ def run_stretch(
     def replan() -> Any:
         statistics, old = progress.statistics, progress.place
         state, plan, policy = decide(agent, task, progress.agent_state, statistics, plan_key)
-        promises = {} if plan.promised is None else {"promised": plan.promised[old.state]}
-        place = old._replace(
-            policy=policy[0],
-            choices=plan.action_values[0] > -jnp.inf,
-            budget=budget_of(agent, statistics.visits, old.length),
-            length=jnp.zeros_like(old.length),
-            **promises,
-        )
+        budget = budget_of(agent, statistics.visits, old.length)
+        place = old._replace(policy=policy, budget=budget, length=jnp.zeros_like(old.length))
+        promises = {} if plan.promised is None else {"promised": jnp.zeros(())}
+        if isinstance(world, GenerativeWorld):
+            first = old.state[world.order]
+            place = place._replace(policy=policy.at(first, 0))
+            plan = plan._replace(has_converged=place.policy.keeps_promise(first, 0))
+        else:
+            promises = dict.fromkeys(promises, plan.promised[old.state])
+            place = place._replace(
+                policy=policy[0], choices=plan.action_values[0] > -jnp.inf, **promises
+            )
         return (state, is_sound(plan), place), observations(plan, record), promises
 
     def carry_on() -> Any:
@@ -75,29 +91,44 @@ def run_stretch(
         return (progress.agent_state, progress.is_sound, progress.place), *nothing
 
     (state, sound, place), seen, promises = jax.lax.cond(was_due, replan, carry_on)
-    policy = jnp.broadcast_to(place.policy, (STRETCH, task.n_states))
-    steps = roll_out(step_key, world, policy, place.state, (agent.epsilon, place.choices))
-    pair, number = steps.state * task.n_actions + steps.action, jnp.arange(1, STRETCH + 1)
-    coming = steps.next_state * task.n_actions + place.policy[steps.next_state]
-    watched = coming if ends_on_return(agent) else pair
+    if isinstance(world, GenerativeWorld):
+        played = play_stretch(
+            world, place.policy, agent.epsilon, (place.state, place.n_steps), STRETCH, step_key
+        )
+        place, steps, reached, curves = place._replace(policy=played.policy), *played[1:]
+        pair = watched = steps.action
+    else:
+        policy = jnp.broadcast_to(place.policy, (STRETCH, task.n_states))
+        steps = roll_out(step_key, world, policy, place.state, (agent.epsilon, place.choices))
+        pair, reached = steps.state * task.n_actions + steps.action, steps.next_state
+        watched = (
+            reached * task.n_actions + place.policy[reached] if ends_on_return(agent) else pair
+        )
+        curves = {
+            "regret": place.gain - world.tables.rewards.ravel()[pair],
+            "reward": steps.reward,
+            "estimated_regret": place.promised - steps.reward,
+        }
+    number = jnp.arange(1, STRETCH + 1)
     n_visits = jnp.tril(watched[:, None] == pair).sum(-1)
     ends = (n_visits >= place.budget.visits.ravel()[watched]) | (number >= place.budget.steps)
     n_taken = jnp.minimum(jnp.where(ends.any(), ends.argmax() + 1, STRETCH), n_left)
-    step = place.n_steps + steps.step
+    step = place.n_steps + number - 1
     steps = replace(steps, taken=number <= n_taken, first=step == 0, step=step)
 
     learned = learn(agent, task, Progress(progress.statistics, state, sound), steps)
     new_visits = learned.statistics.visits - progress.statistics.visits
     place = place._replace(
-        state=jnp.append(place.state, steps.next_state)[n_taken],
+        state=jnp.concatenate([place.state[None], reached])[n_taken],
         n_steps=place.n_steps + n_taken,
         budget=Budget(place.budget.visits - new_visits, place.budget.steps - n_taken),
         length=place.length + n_taken,
         # One plan after the last step lets the prior judge the last episode's steps.
         is_due=(ends.any() | (n_taken == n_left)) & (n_left > 0),
     )
-    curves = {"regret": place.gain - world.tables.rewards.ravel()[pair], "reward": steps.reward}
-    if promises:
-        curves["estimated_regret"] = place.promised - steps.reward
+    if not promises:
+        del curves["estimated_regret"]
     report = Report(curves, *seen)._replace(n_units=n_taken, has_planned=was_due & (n_left > 0))
+    if task.fields is not None:
+        report = report._replace(rows=reported_rows(steps))
     return learned._replace(place=place), report

@@ -14,11 +14,13 @@ from jax import Array
 
 from bayes_rl.agents.base import Task
 from bayes_rl.agents.driving import Static, first_state
+from bayes_rl.core.generative.fields import Fields
 from bayes_rl.core.mdp import MDP
 from bayes_rl.core.statistics import Statistics, Termination
 from bayes_rl.runner import continuing, episodic
 from bayes_rl.runner.episodic import Progress, Report
-from bayes_rl.runner.world import World, world_of
+from bayes_rl.runner.generative import GenerativeWorld
+from bayes_rl.runner.world import world_of
 from bayes_rl.support.compiling import MANY_SMALL_STEPS, compiled
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.jaxprs.runs_last import over_runs
@@ -37,9 +39,11 @@ class Loop(NamedTuple):
     record: tuple[str, ...]
     shares_world: bool  # or has one for each run
     capacity: int  # stretches that one call can report
+    fields: Fields | None
+    measures_regret: bool
 
 
-Setting = tuple[Task, World, Any]
+Setting = tuple[Task, Any, Any]
 
 
 def _moved(tree: Any, source: int, target: int) -> Any:
@@ -64,23 +68,32 @@ def _over_runs(function: Callable[..., Any], shares_world: bool, n_runs: int) ->
     return alone
 
 
-@functools.partial(compiled, static_argnums=0, is_brief=True)
-def begin(
-    program: Loop, truth: tuple[MDP, continuing.Goal | None], bits: Array, empty: Statistics
+def _begin(
+    program: Loop, truth: tuple[Any, continuing.Goal | None], bits: Array, empty: Statistics
 ) -> tuple[Setting, Progress]:
     """The setting and first state of a block of runs, one for each row of `bits`."""
 
-    def setting_of(mdp: MDP, goal: continuing.Goal | None) -> Setting:
+    def setting_of(mdp: MDP | GenerativeWorld, goal: continuing.Goal | None) -> Setting:
+        if isinstance(mdp, GenerativeWorld):
+            allowed = jnp.ones((1, mdp.optimal.mdp.n_actions), bool)
+            task = Task(allowed, program.horizon, fields=program.fields)
+            if not program.measures_regret:
+                return task, mdp, None
+            # Unless starts differ in a covariate, this solution serves every episode.
+            optimal = mdp.optimal.at(mdp.optimal.mdp.first_state(mdp.optimal.key(0)), 0)
+            return task, mdp._replace(optimal=optimal), goal or ()
         task = Task(mdp.allowed, program.horizon, program.termination, program.most_successors)
         world = world_of(mdp)
         return task, world, episodic.optimal_value(world, task) if goal is None else goal
 
     def start(setting: Setting, bits: Array) -> Progress:
         agent_key, place_key = jax.random.split(jax.random.fold_in(as_key(bits), 0))
-        place = None if program.horizon else continuing.first_place(*setting, place_key)
-        progress = Progress(
-            empty, first_state(program.agent.agent, setting[0], agent_key), True, place
-        )
+        agent = program.agent.agent
+        progress = Progress(empty, first_state(agent, setting[0], agent_key), True)
+        if not program.horizon:
+            progress = progress._replace(
+                place=continuing.first_place(agent, setting, progress, place_key)
+            )
         # Weak types here would differ from those that the loop returns, and compile it twice.
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), progress)
 
@@ -129,5 +142,7 @@ def _advance(
     return _moved(progress, -1, 0) if has_runs_last else progress, reports
 
 
+begin = compiled(_begin, static_argnums=0, is_brief=True)
+begin_by_solving = compiled(_begin, static_argnums=0)
 advance = compiled(_advance, static_argnums=0)
 advance_alone = compiled(_advance, static_argnums=0, **MANY_SMALL_STEPS)

@@ -9,9 +9,11 @@ from jax import Array
 
 from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.driving import decide, is_sound, layout_of, observations
+from bayes_rl.core.generative.statistics import rows_of
 from bayes_rl.core.statistics import Statistics, add_steps
 from bayes_rl.core.steps import Steps
 from bayes_rl.planning.finite import finite_action_values, finite_policy_values
+from bayes_rl.runner.generative import GenerativeWorld, play_episode
 from bayes_rl.runner.world import World, roll_out
 
 
@@ -33,6 +35,11 @@ class Report(NamedTuple):
     has_converged: Any
     n_units: Any = 1  # how many of the increments count
     has_planned: Any = True
+    rows: Any = None  # with features: its steps, each with a last column for whether it was taken
+
+
+def reported_rows(steps: Steps) -> Array:
+    return jnp.column_stack([rows_of(steps), steps.taken])
 
 
 def optimal_value(world: World, task: Task) -> Array:
@@ -43,13 +50,24 @@ def optimal_value(world: World, task: Task) -> Array:
 def run_episode(
     agent: Agent,
     record: Sequence[str],
-    setting: tuple[Task, World, Array],
+    setting: tuple[Task, Any, Any],
     progress: Progress,
     key: Array,
 ) -> tuple[Progress, Report]:
     task, world, optimum = setting
     plan_key, step_key = jax.random.split(key)
     state, plan, policy = decide(agent, task, progress.agent_state, progress.statistics, plan_key)
+    if isinstance(world, GenerativeWorld):
+        assert task.horizon is not None
+        steps, curves, is_kept = play_episode(
+            world, policy, agent.epsilon, task.horizon, step_key, optimum is not None
+        )
+        if plan.promised is None:
+            del curves["estimated_regret"]
+        progress = learn(agent, task, Progress(progress.statistics, state, is_sound(plan)), steps)
+        return progress, Report(
+            curves, *observations(plan, record)[:2], is_kept, rows=reported_rows(steps)
+        )
     choices = plan.action_values[0] > -jnp.inf
     steps = roll_out(step_key, world, policy, None, (agent.epsilon, choices))
     if agent.epsilon:

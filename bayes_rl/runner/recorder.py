@@ -27,6 +27,7 @@ class Recorder:
         self.curves: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((n_runs, len(points))))
         self.totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(n_runs))
         self._by_episode: list[Any] = []
+        self._rows: list[list[np.ndarray]] = [[] for _ in range(n_runs)]
 
     def add(self, reports: Report) -> None:
         """Arrays are `[stretch, run, ...]`. Runs past `n_runs` only fill their block."""
@@ -44,9 +45,16 @@ class Recorder:
         if reports.draws or reports.diagnostics:
             kept = jax.tree.map(lambda array: array[planned], (reports.draws, reports.diagnostics))
             self._by_episode.append(kept)
+        if reports.rows is not None:
+            for own, rows in zip(self._rows, reports.rows.swapaxes(0, 1), strict=True):
+                own.append(rows[rows[..., -1] > 0, :-1])
         self.n_units += n_new
         self.n_episodes += int(planned.sum())
         self.n_unconverged += int((~reports.has_converged[planned]).sum())
+
+    def rows(self) -> list[np.ndarray]:
+        """With features, the steps of each run."""
+        return [np.concatenate(own) for own in self._rows]
 
     def by_episode(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """Draws and diagnostics `[run, episode, ...]`."""

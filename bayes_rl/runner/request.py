@@ -9,7 +9,9 @@ import numpy as np
 
 from bayes_rl.agents.base import Agent, Task, check_is_agent
 from bayes_rl.agents.built_in import BuiltInAgent
+from bayes_rl.agents.driving import prepared
 from bayes_rl.agents.psrl import PSRL
+from bayes_rl.runner.continuing import STRETCH
 from bayes_rl.runner.recorder import curve_points
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.capacity import require_memory
@@ -28,7 +30,8 @@ class Request:
     seed: int
     record: tuple[str, ...]
     points: np.ndarray
-    recorded_size: int = 0  # numbers in one episode's recorded draws
+    recorded_size: int = 0  # numbers in one episode's recorded draws and steps
+    measures_regret: bool = True
 
     @property
     def n_steps(self) -> int:
@@ -39,7 +42,7 @@ class Request:
         agent = (
             self.agent.for_run(self.n_steps) if isinstance(self.agent, BuiltInAgent) else self.agent
         )
-        agent = agent.prepare(task)
+        agent = prepared(agent, task)
         shapes: dict[str, Any] = {}
         if isinstance(agent, PSRL):
             prior = agent.sampler.model.prior
@@ -55,6 +58,14 @@ class Request:
         size = sum(math.prod(shapes[name].shape) for name in self.record)
         n_bytes = 24 * size * len(self.runs) * (self.n_units if self.horizon else 100)
         require_memory(n_bytes, "The recorded draws", "Record fewer or smaller sites.")
+        if task.fields is not None:
+            width = 2 * task.fields.size + 4
+            require_memory(
+                24 * width * len(self.runs) * self.n_steps,
+                "The steps of this run",
+                "Use fewer seeds or steps.",
+            )
+            size += width * (self.horizon or STRETCH)
         return replace(self, agent=agent, recorded_size=size)
 
 

@@ -29,7 +29,7 @@ class ResultRecord(NamedTuple):
     health: Arrays
     draws: Arrays
     truths: Arrays
-    experiences: Sequence[Experience]  # of each run
+    experiences: Sequence[Any]  # of each run: an `Experience`, or with features its steps as rows
     warnings: list[str]
     why_regret_is_unknown: str | None = None
     prior: PriorRecord | None = None
