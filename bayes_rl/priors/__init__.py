@@ -5,6 +5,7 @@ it inside a prior of your own, or hand it to `combine`. Parameters are numbers, 
 broadcast to the site's shape.
 """
 
+from bayes_rl.priors.fourier import fourier_features
 from bayes_rl.priors.pooling import pooled
 from bayes_rl.priors.rewards import beta_bernoulli_rewards, normal_gamma_rewards, normal_rewards
 from bayes_rl.priors.scales import adaptive
@@ -21,6 +22,7 @@ __all__ = [
     "combine",
     "dirichlet_normal_gamma",
     "dirichlet_transitions",
+    "fourier_features",
     "hierarchical_dirichlet_transitions",
     "normal_gamma_rewards",
     "normal_rewards",
