@@ -16,7 +16,7 @@ from bayes_rl.support.generator import mix
 from bayes_rl.support.phrases import counted
 
 MOST_STATES = 4096
-_NO_KEY = np.iinfo(np.uint64).max
+_NO_KEY = np.uint64(2**64 - 1)
 _EXPANDED_AT_ONCE = 32
 
 
