@@ -40,8 +40,7 @@ def setting_of(data: Transitions, asked: Criterion) -> Setting:
     # Without labels, a part of the log that missed the last state would have fewer states.
     data.state_labels = data.state_labels or list(range(data.n_states))
     data.action_labels = data.action_labels or list(range(data.n_actions))
-    if asked == Criterion(None, None):
-        asked = Criterion(None, 1.0 if data.reading.layout == "wide" else DEFAULT_DISCOUNT)
+    asked = with_default(asked, data)
     check_horizon(asked.horizon, data.n_states, data.n_actions)
     if not len(data):
         return Setting(
@@ -72,6 +71,11 @@ def setting_of(data: Transitions, asked: Criterion) -> Setting:
     return Setting(
         data, asked, criterion, stage, ranks, never_left.states & never_left.may_end, margin
     )
+
+
+def with_default(asked: Criterion, data: Transitions) -> Criterion:
+    discount = 1.0 if data.reading.layout == "wide" else DEFAULT_DISCOUNT
+    return Criterion(None, discount) if asked == Criterion(None, None) else asked
 
 
 def check_horizon(horizon: int | None, n_states: int, n_actions: int) -> None:

@@ -67,8 +67,10 @@ def _without_features(fields: Fields) -> tuple[str, ...]:
     return ()
 
 
-def labels_for(model: Model, data: Transitions) -> Labels:
-    """The data's labels, once the data are known to suit the model."""
+def labels_for(model: Model, data: Transitions, made_for: Any = ()) -> Labels:
+    """The data's labels, once the data are known to suit the model. `made_for` is the actions of
+    the log that the prior was made from, if it was.
+    """
     if data.action_labels == [NO_ACTION] and model.n_actions > 1:
         raise PriorError(
             f"The prior has {model.n_actions} actions, but the log has no action column."
@@ -99,7 +101,7 @@ def labels_for(model: Model, data: Transitions) -> Labels:
             "The prior learns rewards, but the log has none. Name the reward column, or use a "
             "prior in which rewards are known."
         )
-    if data.reading.alphabetical and not _ignores_order(model):
+    if data.reading.alphabetical and made_for != data.action_labels and not _ignores_order(model):
         for kind in data.reading.alphabetical:
             warn(
                 f"The log's {kind}s are in alphabetical order, so the prior's {kind}s 0, 1, ... "

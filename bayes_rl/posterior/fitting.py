@@ -17,6 +17,7 @@ from bayes_rl.posterior.generative.source import source_of
 from bayes_rl.posterior.pooled.fitting import pooled_source, suits
 from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.posterior.source import Source
+from bayes_rl.priors.design import with_step
 from bayes_rl.sampling.sampler import Sampler
 from bayes_rl.sampling.settings import SamplerSettings, checked_settings
 from bayes_rl.support.errors import SamplerWarning, warn
@@ -73,14 +74,16 @@ def source_for(
         return source, problems
     model = analyse(prior, method)
     data = with_end_placed(model, with_actions_placed(model, data))
-    labels, data = labels_for(model, data), as_used(model, data)
+    stepped = with_step(data, model.fields.names if model.fields else ())
+    labels = labels_for(model, stepped, getattr(prior, "action_labels", ()))
+    data = as_used(model, data)
     if data.reward is not None and len(data):
         warn_of_unused_rewards(model)
     steps, doubts = None, []
     statistics: Any
     if isinstance(model, GenerativeModel):
         statistics = summarise_features(
-            model.layout(), steps := feature_steps(model.layout().fields, data)
+            model.layout(), steps := feature_steps(model.layout().fields, stepped)
         )
         doubts = model.faults.warn_of([statistics], labels)
     else:

@@ -6,6 +6,7 @@ broadcast to the site's shape.
 """
 
 from bayes_rl.priors.fourier import fourier_features
+from bayes_rl.priors.linear import linear
 from bayes_rl.priors.pooling import pooled
 from bayes_rl.priors.rewards import beta_bernoulli_rewards, normal_gamma_rewards, normal_rewards
 from bayes_rl.priors.scales import adaptive
@@ -24,6 +25,7 @@ __all__ = [
     "dirichlet_transitions",
     "fourier_features",
     "hierarchical_dirichlet_transitions",
+    "linear",
     "normal_gamma_rewards",
     "normal_rewards",
     "pooled",

@@ -58,7 +58,8 @@ class Links(NamedTuple):
     place: np.ndarray
     successor: np.ndarray  # the row of the episode's next step, or -1
     ended: np.ndarray
-    length: int | None  # the step at which the log shows that every episode is over
+    is_cut: np.ndarray  # the log stops there, or a time limit does, and hides where the step led
+    length: int | None  # the most steps that an episode can have
 
 
 def links_in(data: Transitions) -> Links:
@@ -88,8 +89,11 @@ def links_in(data: Transitions) -> Links:
     is_over = (ended | is_blank)[is_last].all() and (
         is_last.sum() >= 5 or place.max() < MOST_STAGES
     )
+    # Follow-up that stops after many steps does not show that the process does.
+    is_over &= place.max() < MOST_STAGES or ended[is_last].all()
+    is_cut = (is_blank & ~ended & (successor < 0)) | (is_last & is_over)
     length = int(place.max()) + 1 if is_over else None
-    return Links(episode, place, successor, ended | (is_last & is_over), length)
+    return Links(episode, place, successor, ended | (is_last & is_over), is_cut, length)
 
 
 def with_step(data: Transitions, names: Collection[str]) -> Transitions:

@@ -31,7 +31,7 @@ def test_values_are_unbiased(name):
 
 def test_the_logged_value_of_whole_episodes_is_their_mean_return():
     data = WORLDS["two stages, delayed effect"].log(0)
-    found = brl.estimate_value(data, "wait")
+    found = brl.estimate_value(data, "wait", horizon=2)
     assert found.logged_value == pytest.approx(2 * data.reward.mean())
 
 

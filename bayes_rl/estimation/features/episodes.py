@@ -8,7 +8,7 @@ import numpy as np
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.estimation.estimator import N_FOLDS
 from bayes_rl.estimation.features.nuisance import Points, Propensity, Ridge, adjusted
-from bayes_rl.estimation.setting import DEFAULT_DISCOUNT, NO_END
+from bayes_rl.estimation.setting import NO_END, with_default
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.priors.design import MOST_STAGES, Design, links_in
 from bayes_rl.support.capacity import require_memory
@@ -39,11 +39,10 @@ class Episodes:
     def __init__(self, data: Transitions, asked: Criterion, seed: int) -> None:
         self.data, self.design, self.links = data, Design(data), links_in(data)
         self.action_labels = data.action_labels or list(range(data.n_actions))
-        episode, place, successor, ended, length = self.links
+        episode, place, successor, ended, _, length = self.links
         counts, self.starts = np.bincount(place), place == 0
         is_short = (length or math.inf) <= MOST_STAGES and counts.all()
-        if asked == Criterion(None, None):
-            asked = Criterion(length, None) if is_short else Criterion(None, DEFAULT_DISCOUNT)
+        asked = with_default(asked, data)
         if asked.is_total and not ended.any():
             raise ValueError(NO_END)
         self.asked, self.discount = asked, 1.0 if asked.discount is None else asked.discount
@@ -51,6 +50,7 @@ class Episodes:
         reach = asked.horizon or math.ceil(fades) or 2 * len(counts)
         self.n_steps = n_steps = min(reach, length or reach)
         self.is_endless = asked.horizon is None and n_steps != length
+        self.stops_early = n_steps < (asked.horizon or reach * (fades > 0 and not is_short))
         way_out = "Give a shorter horizon or a smaller discount."
         require_memory(200 * n_steps * len(data), f"Following {n_steps:,} steps", way_out)
         enough = FEW if n_steps <= MOST_STAGES else 200
@@ -91,9 +91,12 @@ class Episodes:
         return adjusted([self.now, self.then], [reward, total][: self.n_steps], self.fold)
 
     def pool(self, step: int) -> np.ndarray:
-        """The rows that show what happens at this step. A time limit hides where a row led."""
-        place, length = self.links.place, self.links.length
-        return place == step if self.is_staged else place + 1 != length
+        """The rows that show what happens at this step."""
+        return self.links.place == step if self.is_staged else ~self.links.is_cut
+
+    def offered(self, step: int) -> np.ndarray:
+        """`[A]`. A stage may have actions of its own, as in a trial of two treatments in turn."""
+        return self.taken[self.pool(step)].any(0) | (not self.is_staged or self.n_steps == 1)
 
     def rows(self, step: int, among: np.ndarray) -> np.ndarray:
         """Those of the pool that are `among` some rows; or if none is, all of it."""
@@ -115,5 +118,6 @@ class Episodes:
         """Each row's reward and what follows, given the next state's value; None at the last."""
         goes_on, reward = self.discount * ~self.links.ended, self.data.reward
         if ahead is None:
-            ahead = reward.mean() / (1 - goes_on.mean()) if self.is_endless else 0.0
+            fade = goes_on[self.pool(self.n_steps - 1)].mean()
+            ahead = reward.mean() / (1 - fade) if self.is_endless and fade < 1 else 0.0
         return reward + goes_on * ahead

@@ -1,7 +1,7 @@
 """The cross-fitted, doubly robust estimator, decision by decision. docs/logs.md has the method."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from bayes_rl.estimation.features.policies import Chooser
 from bayes_rl.estimation.frequencies import Groups
 from bayes_rl.estimation.intervals import Estimate, Spread
 from bayes_rl.estimation.noise import tail_index
+from bayes_rl.support.phrases import counted
 
 _FOLLOWED = 3  # decisions, after which a product of weights would rest on too few episodes
 _RARE = 0.1  # of an even chance
@@ -21,10 +22,10 @@ _POOR_SHARE, _UNTRIED_SHARE = 0.1, 0.02
 class Worth(NamedTuple):
     """A policy's value, and what its error is made of."""
 
-    value: float
+    value: Any
     terms: np.ndarray  # by row: its part in the error
     weights: np.ndarray  # by row: of its reward
-    unseen: float  # the variance from rare actions that these rows happen to lack
+    unseen: Any  # the variance from rare actions that these rows happen to lack
     bias: np.ndarray  # [2]: how far below and above actions that were not tried could take it
     untried: float  # their share of its steps
 
@@ -99,19 +100,22 @@ def estimate_of(log: Episodes, worth: Worth, is_chosen: bool) -> Estimate:
     reward, totals = log.data.reward, np.bincount(log.cluster, worth.terms)
     variance = totals @ totals * len(totals) / (len(totals) - 1) + worth.unseen
     rounding = 1e-7 * log.n_steps * (np.ptp(reward) + 1e-6 * np.abs(reward).max())
-    error = ((1 + is_chosen) * variance) ** 0.5 + rounding
+    value, error = worth.value, ((1 + is_chosen) * variance) ** 0.5
+    value, error = (0.0, 0.0) if abs(value) + error <= rounding else (value, error + rounding)
     totals = totals / (error or np.inf)
     # Satterthwaite's degrees of freedom, which are few if a few clusters carry the weight.
     degrees = np.clip(3 * (totals @ totals) ** 2 / ((totals**4).sum() + 1e-300), 2, len(totals) - 1)
     signs, steps = np.sign(worth.weights.round(12)), Groups(log.links.place, 0)
     index = np.array([tail_index(steps, reward, side) for side in (-signs, signs)])
     tails = np.array([-totals.min(), totals.max()]).clip(0) * index / (1 - index)
-    return Estimate([Spread(worth.value, error, degrees, (totals**3).sum(), tails, worth.bias)])
+    return Estimate([Spread(value, error, degrees, (totals**3).sum(), tails, worth.bias)])
 
 
 def problems_with(log: Episodes, worth: Worth) -> list[str]:
     problems, rare = [], _RARE / len(log.action_labels)
-    if (share := (log.chances.min(1) < rare).mean()) > _POOR_SHARE:
+    steps = range(log.n_steps if log.is_staged else 1)
+    least = np.concatenate([log.chances[log.pool(t)][:, log.offered(t)].min(1) for t in steps])
+    if (share := (least < rare).mean()) > _POOR_SHARE:
         problems.append(
             f"Overlap is poor: in {share:.0%} of the logged steps, some action had "
             f"{'an estimated' if log.data.probability is None else 'a'} probability below "
@@ -128,6 +132,6 @@ def problems_with(log: Episodes, worth: Worth) -> list[str]:
             "The log has too few units or episodes to hold out whole ones, so blocks of its steps "
             "were held out. The intervals may not hold for other units."
         )
-    if log.n_steps < (log.asked.horizon or 0):
-        problems.append(f"No episode goes past step {log.n_steps}, so values stop there.")
+    if log.stops_early:
+        problems.append(f"Values stop after {counted(log.n_steps, 'step')}, as all episodes do.")
     return problems

@@ -31,6 +31,11 @@ class ScorePolicy:
         scores = self.scores(points, step)
         return np.eye(scores.shape[1])[scores.argmax(1)]
 
+    def preceded(self, coefficients: np.ndarray, offered: np.ndarray) -> "ScorePolicy":
+        """With one more step at the start."""
+        coefficients[0, ~offered] = -np.inf
+        return replace(self, coefficients=[coefficients, *self.coefficients])
+
     def stationary(self) -> "ScorePolicy":
         return replace(self, coefficients=self.coefficients[:1])
 
