@@ -6,23 +6,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_rl.advice.features import advice_for
 from bayes_rl.advice.selection import Selection, selected
 from bayes_rl.core.labels import END
 from bayes_rl.core.transitions import Transitions, check_is_log
 from bayes_rl.decisions.beliefs import Beliefs
 from bayes_rl.decisions.choice import best_over_draws
+from bayes_rl.decisions.features.recommending import log_of
+from bayes_rl.decisions.features.simulation import USUAL_DRAWS, Simulator
 from bayes_rl.decisions.recommendation import Recommendation
 from bayes_rl.decisions.report import Request, report, usual_actions
 from bayes_rl.decisions.scope import checked_allowed, scope_of
+from bayes_rl.estimation.features.episodes import check_can_hold_out
 from bayes_rl.estimation.setting import Setting, setting_of
 from bayes_rl.estimation.valuing import Evidence, ending_in
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.solve import check_criterion
 from bayes_rl.posterior.fitting import Sampling, source_for
+from bayes_rl.posterior.generative.source import GenerativeSource
 from bayes_rl.posterior.pooled.fitting import pooled_source
 from bayes_rl.posterior.pooled.source import PooledSource
 from bayes_rl.posterior.posterior import Posterior
-from bayes_rl.priors import pooled
+from bayes_rl.priors import linear, pooled
 from bayes_rl.support.arguments import number, whole_number
 from bayes_rl.support.errors import LogWarning, SamplerWarning, silenced, warn
 from bayes_rl.support.runtime import in_float64
@@ -61,6 +66,7 @@ def advise(
         horizon, discount: what to maximise. With neither, a wide log's total over its stages, and
             for any other log a discount of 0.95.
         prior: a NumPyro model that returns an `MDP`. Default: `priors.pooled(data, by_stage=True)`.
+            With features, one that returns a `GenerativeMDP`. Default: `priors.linear(data)`.
         allowed: the actions that may be advised: "tried" in that state, "all", or bool `[S, A]`.
         caution: how many standard deviations to take off each pair's one-step value when
             choosing. With 0, the policy is the one with the best posterior mean, whatever the
@@ -105,12 +111,15 @@ def answer(
     question: Question, data: Transitions, prior: Prior | None, sampling: Sampling, seed: int
 ) -> Recommendation:
     check_is_log(data)
+    seed = whole_number("seed", seed, least=0)
     if prior is None and data.reward is None:
         raise ValueError(
             "The log has no rewards, so there is nothing to advise on. Name their column, or give "
             "a prior that sets them. fit(priors.pooled(data), data) estimates the moves alone."
         )
-    setting, seed = setting_of(data, question.criterion), whole_number("seed", seed, least=0)
+    if data.features:
+        return _with_features(question, data, prior or linear(data), sampling, seed)
+    setting = setting_of(data, question.criterion)
     if prior is None:
         prior = pooled(data := setting.data, by_stage=True)
     source, problems = source_for(prior, data, sampling, seed)
@@ -128,10 +137,7 @@ def answer(
         if isinstance(source, PooledSource):
             size, near = (1, _POOLED_FOLD_DRAWS), source.last_draw()
             return pooled_source(prior, data[rows], size, seed, setting.ranks, near)[0]  # type: ignore[arg-type]
-        with silenced(SamplerWarning, LogWarning):
-            return source_for(
-                prior, data[rows], sampling._replace(chains=1, draws=_FOLD_DRAWS), seed
-            )[0]
+        return _short_fit(prior, data[rows], sampling, seed)
 
     starts = (
         known.logged_starts if known.logged_starts is not None else len(data) * source.starts()[0]
@@ -140,6 +146,29 @@ def answer(
     selection = selected(setting, evidence, source, refitted, (allowed, question.caution))
     advice = report(source, request, selection.policy, posterior, compares=False)
     return _with_estimates(advice, setting, evidence, selection)
+
+
+def _short_fit(prior: Any, data: Transitions, sampling: Sampling, seed: int) -> Any:
+    with silenced(SamplerWarning, LogWarning):
+        return source_for(prior, data, sampling._replace(chains=1, draws=_FOLD_DRAWS), seed)[0]
+
+
+def _with_features(
+    question: Question, data: Transitions, prior: Prior, sampling: Sampling, seed: int
+) -> Recommendation:
+    if not isinstance(question.allowed, str):
+        raise ValueError('With features, allowed must be "tried" or "all".')
+    check_can_hold_out(data)
+    source, problems = source_for(prior, data, sampling, seed)
+    assert isinstance(source, GenerativeSource)
+    model = Simulator(source.mdps(USUAL_DRAWS))
+    log = log_of(source.situation, model, question.criterion, seed)
+
+    def refitted(part: Transitions) -> Simulator:
+        part.reward = None if data.reward is None else part.reward
+        return Simulator(_short_fit(prior, part, sampling, seed).mdps(USUAL_DRAWS))
+
+    return advice_for(log, (Posterior(source, problems), model), refitted, question[1:])
 
 
 def _as_fitted(source: Beliefs) -> Transitions:

@@ -34,6 +34,7 @@ def give_advice(
     advice.plot(out / "policy.png")
     n_draws = posterior.n_chains * posterior.n_draws
     is_small = advice.n_draws == n_draws and n_draws * advice.visits.size <= _MOST_ACTION_VALUES
+    is_small &= not data.features
     criterion = Criterion(advice.horizon, advice.discount) if is_small else Criterion(None, None)
     _write_posterior(posterior, out, criterion)
     print(f"\nWrote policy.csv, policy.png and posterior.nc in {out}")

@@ -18,6 +18,34 @@ def printout(advice: Any) -> str:
     return "\n\n".join(filter(None, [*parts, _untried(advice), *_tables(advice)]))
 
 
+def rule_printout(advice: Any) -> str:
+    """For states with features."""
+    rule, loss = advice.rule, advice.rule_loss_interval
+    show = _figures([*advice.overall_interval, *loss], np.ptp(advice.overall_interval))
+    names = [shortened(a if isinstance(a, str) else f"action {a}", 30) for a in rule["action"]]
+    lines = [
+        wrapped(f"  {group}: {name}", 6) for group, name in zip(groups(advice), names, strict=True)
+    ]
+    share = np.average(rule["agreement"], weights=rule["visits"])
+    note = (
+        f"The rule agrees with the advice in {share:.0%} of the logged states. The estimated "
+        f"{'extra cost of' if advice.is_cost else 'loss from'} following it is "
+        f"{show(advice.rule_loss)} ({advice.level:.0%} interval {' to '.join(map(show, loss))}). "
+        "act(state) gives the advice itself."
+    )
+    parts = [_verdict(advice), *(wrapped(f"Warning: {text}") for text in advice.warnings)]
+    return "\n\n".join([*parts, "\n".join(["The advice as a short rule:", *lines]), wrapped(note)])
+
+
+def groups(advice: Any) -> list[str]:
+    """The conditions of a rule, each with its step if it has one."""
+    steps = [f"At step {step}, " for step in advice.rule.get("step", ())] or [""] * len(
+        advice.visits
+    )
+    each = zip(steps, advice.state_labels, strict=True)
+    return [f"{step}{'if ' * (when != 'always')}{when}" for step, when in each]
+
+
 def title(advice: Any) -> str:
     given = (("horizon", advice.horizon), ("discount", advice.discount))
     parts = [f"{name} {value:.10g}" for name, value in given if value is not None]
@@ -75,9 +103,8 @@ def answer(advice: Any) -> str:
     better = "costs less than" if advice.is_cost else "is better than"
     if lower > 0:
         return f"The advice {better} the logged behaviour (probability {odds})."
-    if ((advice.visits > 0).sum(-1) <= 1).all() and not advice.prior_only[
-        advice.visits.any(-1)
-    ].any():
+    is_known, has_rule = advice.visits.any(-1), hasattr(advice, "rule")
+    if ((advice.visits > 0).sum(-1) <= 1).all() and not advice.prior_only[is_known].any():
         found = "With one action for each state, the log can show no better way to act"
     elif upper < 0:
         found = "The advice is worse than the logged behaviour"
@@ -87,10 +114,9 @@ def answer(advice: Any) -> str:
         found = (
             f"It is unclear whether the advice {better} the logged behaviour (probability {odds})"
         )
-    is_change = upper > 0 and np.any(np.atleast_2d(advice.policy)[0] != advice.usual_actions)
-    return f"{found}, so keep doing what you do." + " The table is a best guess, to try." * bool(
-        is_change
-    )
+    is_change = has_rule or np.any(np.atleast_2d(advice.policy)[0] != advice.usual_actions)
+    guess = f" The {'rule' if has_rule else 'table'} is a best guess, to try."
+    return f"{found}, so keep doing what you do." + guess * bool(upper > 0 and is_change)
 
 
 def _untried(advice: Any) -> str:

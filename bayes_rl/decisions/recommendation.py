@@ -9,7 +9,9 @@ import numpy as np
 from bayes_rl.core.labels import label_text
 from bayes_rl.decisions.picture import plot_advice
 from bayes_rl.decisions.printout import as_shown, printout
+from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.output.spreadsheet import write_csv
+from bayes_rl.support.phrases import first_few
 
 if TYPE_CHECKING:  # pandas is slow to import, and a run that makes no table has no need of it
     import pandas as pd
@@ -22,6 +24,10 @@ class Recommendation:
     From `advise`, values are doubly robust estimates with confidence intervals. From `recommend`,
     they are posterior means with credible intervals. With a horizon, all but `policy` is for the
     first step. Values are rewards, so a cost is negative; the table and the plot show costs.
+
+    With features, `policy` is a function from a state and a step to an action's index, and `table`
+    is a short rule. That is worth `rule_loss` less than the advice, with `rule_loss_interval`.
+    `state_labels` and `visits` are for the rule's groups, and other figures by state are None.
 
     Attributes:
         policy: the advised actions: `[H, S]`, or `[S]`.
@@ -47,7 +53,7 @@ class Recommendation:
         warnings: the posterior's, and what else weakens the advice.
     """
 
-    policy: np.ndarray
+    policy: Any
     action_values: np.ndarray
     probability_optimal: np.ndarray
     values: np.ndarray
@@ -77,6 +83,40 @@ class Recommendation:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"posterior": None}
+
+    def act(self, state: Any, step: int = 0, unit: Any = None) -> Any:
+        """The advised action, for a state that need not be in the log if it has features.
+
+        Args:
+            state: a state's label; or with features, a dictionary of them, text by its label.
+            step: how many steps of the episode have been taken.
+            unit: who is asking. Every unit gets the same advice.
+
+        Returns:
+            The action's label. A warning says if a feature is far outside those logged.
+
+        Raises:
+            ValueError: if the state is not of the log's kind, or the episode is over.
+
+        Example:
+            >>> advice.act({"age": 61, "sex": "female"})
+            'drug B'
+        """
+        step, state = self._checked_step(step), tuple(state) if isinstance(state, list) else state
+        if np.ndim(state) > isinstance(state, tuple) or state not in self.state_labels:
+            raise ValueError(
+                f"state is {state!r:.60}, but the log has {first_few(self.state_labels)}."
+            )
+        if self.terminal[index := self.state_labels.index(state)]:
+            raise ValueError(f"Episodes end in state {state!r}, so there is no action to take.")
+        return self.action_labels[np.atleast_2d(self.policy)[step if self.horizon else 0, index]]
+
+    def _checked_step(self, step: Any) -> int:
+        if (step := whole_number("step", step, least=0)) >= (self.horizon or np.inf):
+            raise ValueError(
+                f"step is {step}, but steps count from 0, and the horizon is {self.horizon}."
+            )
+        return step
 
     @property
     def _chosen(self) -> tuple[np.ndarray, np.ndarray]:
@@ -121,6 +161,10 @@ class Recommendation:
             columns["stage"] = np.where(self.terminal, "", (self.stage + 1).astype(object))
         return pd.DataFrame(columns, self._index)
 
+    def to_frame(self) -> "pd.DataFrame":
+        """The same as `table`."""
+        return self.table
+
     def to_csv(self, path: str | Path) -> None:
         """Write `table`; with a horizon, followed by the action for each later step."""
         import pandas as pd
@@ -133,7 +177,7 @@ class Recommendation:
 
     def plot(self, path: str | Path | None = None) -> Any:
         """The gain over the logged behaviour, and for the 40 most visited states, the advantage of
-        the advised action over the usual one. Returns the figure.
+        the advised action over the usual one. With features, the rule's groups. Returns the figure.
         """
         return plot_advice(self, path)
 

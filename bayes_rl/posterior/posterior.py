@@ -10,12 +10,15 @@ import numpy as np
 from bayes_rl.core.mdp_fields import as_distributions, optional
 from bayes_rl.decisions import policies
 from bayes_rl.decisions.choice import best_over_draws
+from bayes_rl.decisions.features.recommending import recommended, values_of
+from bayes_rl.decisions.features.simulation import USUAL_DRAWS
 from bayes_rl.decisions.recommendation import Recommendation
 from bayes_rl.decisions.report import Request, report
 from bayes_rl.decisions.scope import scope_of
 from bayes_rl.estimation.setting import check_horizon
 from bayes_rl.planning.criterion import Criterion, EndlessError
 from bayes_rl.planning.solve import check_criterion
+from bayes_rl.posterior.generative.source import GenerativeSource
 from bayes_rl.posterior.health import convergence
 from bayes_rl.posterior.source import Samples, Source
 from bayes_rl.support.arguments import number
@@ -91,9 +94,13 @@ class Posterior:
             horizon, discount: as for `solve`.
             level: of the credible intervals.
             draws: how many to use. Default: all; or for a large problem fewer, but at least 200.
+                With features 200, and policies are valued from the log's start states.
         """
         criterion = Criterion(*check_criterion(horizon, discount, may_be_total=True))
         level, source = number("level", level, "(0, 1)"), self._source
+        if isinstance(source, GenerativeSource):
+            mdps = source.mdps(2 * source.n_draws(USUAL_DRAWS if draws is None else draws))
+            return recommended(source.situation, mdps, criterion, level, self)
         check_horizon(criterion.horizon, *source.situation.visits.shape)
         request = Request(
             criterion, scope_of(source, criterion, "all"), level, source.n_draws(draws)
@@ -116,14 +123,15 @@ class Posterior:
 
         Args:
             policy: as for `bayes_rl.evaluate`; a `Recommendation`; a list of actions' names; or
-                a dictionary from states' labels to actions' labels.
+                a dictionary from states' labels to actions' labels. With features: a
+                `Recommendation`, one action, or a function of a state and its step.
             horizon, discount: as for `solve`. A `Recommendation` brings its own, unless one of
                 them is given.
             draws: value only this many of the first draws. Default: all.
 
         Returns:
             `[draw, S]`, with the chains end to end: row `chain * n_draws + draw` belongs to
-            `samples[name][chain, draw]`.
+            `samples[name][chain, draw]`. With features `[draw]`, from the log's start states.
 
         Raises:
             ValueError: if the policy does not fit the MDP, or has no value in some draw.
@@ -135,6 +143,9 @@ class Posterior:
         criterion = policies.criterion_for([policy], horizon, discount)
         source = self._source
         n_draws = source.total if draws is None else source.n_draws(draws)
+        if isinstance(source, GenerativeSource):
+            mdps = source.first_draws(n_draws).mdps(n_draws)
+            return values_of(source.situation, mdps, [policy], criterion)[0]
         n_bytes = 16 * n_draws * len(source.situation.terminal)
         require_memory(n_bytes, "A value for each state in each draw", "Give fewer draws.")
         with self._naming_states():
@@ -153,11 +164,16 @@ class Posterior:
     ) -> Any:
         """The probability that `policy` is worth strictly more than `other`: from each state
         `[S]`, or given start probabilities `initial`, one number. `draws` is as for `recommend`.
+        With features it is one number: from the log's start states, or from the state `initial`.
         """
-        by = policies.criterion_for([policy, other], horizon, discount)
+        by, source = policies.criterion_for([policy, other], horizon, discount), self._source
+        if isinstance(source, GenerativeSource):
+            mdps = source.mdps(source.n_draws(USUAL_DRAWS if draws is None else draws))
+            values = values_of(source.situation, mdps, [policy, other], by, initial)
+            return float(policies.is_better(*values).mean())
         with self._naming_states():
             ours, theirs = (
-                policies.policy_values(self._source, p, by, self._source.n_draws(draws))
+                policies.policy_values(source, p, by, source.n_draws(draws))
                 for p in (policy, other)
             )
         if initial is not None:

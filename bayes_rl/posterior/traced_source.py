@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ class TracedSource(Source):
     def axes(self, name: str) -> dict[str, str]:
         return axis_names(self._draws.model, name, self.site_shapes[name])
 
-    def first_draws(self, n_draws: int) -> "TracedSource":
+    def first_draws(self, n_draws: int) -> Self:
         def first(draws: np.ndarray) -> np.ndarray:
             return draws.reshape(1, self.total, *draws.shape[2:])[:, :n_draws]
 

@@ -1,0 +1,1 @@
+"""Decisions where states have features."""
