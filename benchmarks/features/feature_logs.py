@@ -29,6 +29,7 @@ class World(NamedTuple):
 
     def play(self, policy: Chances, random: Random, n: int, each: int = 1) -> list[dict[str, Any]]:
         state = {name: random.normal(size=n // each) for name in ("x", "y", "z", "own")}
+        state["own"] *= each > 1
         state |= {"site": random.integers(3, size=n // each), "load": np.zeros(n // each)}
         state, steps = {name: values.repeat(each) for name, values in state.items()}, []
         for step in range(self.horizon):
@@ -41,8 +42,9 @@ class World(NamedTuple):
         return steps
 
     def worth(self, policy: Chances, n: int = 20_000) -> float:
-        """Every policy meets the same random numbers."""
-        return sum(s["reward"].mean() for s in self.play(policy, np.random.default_rng(0), n))
+        """Every policy meets the same random numbers. Hidden effects are at their mean."""
+        steps = self.play(policy, np.random.default_rng(0), n)
+        return sum(step["reward"].mean() for step in steps)
 
     def log(self, seed: int) -> brl.Transitions:
         import jax
