@@ -49,8 +49,8 @@ class StepParameters:
             [jnp.zeros(0), *(jnp.ravel(mdp.step.constants[i]) for i in self.places)]
         )
 
-    def mdp_at(self, vector: Any) -> FrozenMDP:
-        constants = list(self.template.step.constants)
+    def mdp_at(self, vector: Any, others: dict[int, Any] | None = None) -> FrozenMDP:
+        constants = [(others or {}).get(i, c) for i, c in enumerate(self.template.step.constants)]
         for i, place in self.places.items():
             constants[i] = vector[place].reshape(constants[i].shape)
         return replace(self.template, step=replace(self.template.step, constants=constants))
@@ -69,11 +69,18 @@ class StepParameters:
         mdp, zeros = self.template, np.zeros(self.template.fields.size)
         reads_action = next(o.reads_action for o in mdp.signature.outputs if o.name == name)
 
+        # Constants that sites move but that are not floats, such as an index, may be anything.
+        others = {
+            i: constant
+            for i, constant in enumerate(mdp.step.constants)
+            if self.from_sites[i] and i not in self.places
+        }
+
         def entries(vector: Array, action: Array, free: Any) -> Array:
-            return read(self.mdp_at(vector).at(free[0], action, free[1]).sites[name])
+            return read(self.mdp_at(vector, free[2]).at(free[0], action, free[1]).sites[name])
 
         def of_action(action: Array) -> Array:
-            return reach(entries, self.size, action, (zeros, mdp.outcomes(zeros, 0.0, 0.0)))
+            return reach(entries, self.size, action, (zeros, mdp.outcomes(zeros, 0.0, 0.0), others))
 
         actions = np.arange(mdp.n_actions if reads_action else 1)
         return computed_once(functools.partial(jax.lax.map, of_action), actions)
