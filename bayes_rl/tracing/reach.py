@@ -36,8 +36,14 @@ def reach(function: Callable[[Array, Any, Any], Array], size: int, fixed: Any, f
         return jnp.full(shape.shape, weights.sum()) if output.about is LOST else _weights(output)
 
     linear = linearized(lambda weights: paths(weights).ravel(), jnp.zeros(size))[1]
-    rows = jax.vmap(jax.linear_transpose(linear, jnp.zeros(size)))(jnp.eye(math.prod(shape.shape)))
-    return rows[0] != 0
+    n_outputs = math.prod(shape.shape)
+    return jacobian(linear, size, n_outputs, forward=size < n_outputs) != 0
+
+
+def jacobian(linear: Callable[[Array], Array], size: int, n_outputs: int, forward: bool) -> Array:
+    if forward:
+        return jax.vmap(linear, out_axes=1)(jnp.eye(size))
+    return jax.vmap(jax.linear_transpose(linear, jnp.zeros(size)))(jnp.eye(n_outputs))[0]
 
 
 def _weights(array: Followed) -> Array:
@@ -49,9 +55,15 @@ def _rule(equation: JaxprEqn, given: list[Followed]) -> list[Array]:
     present = [each.about for each in given if each.about is not None]
     if (moved := moved_inputs(equation, given)) is not None:
         return with_moved(equation, given, {i: _weights(given[i]) for i in moved}, 0.0)
+    if name == "dynamic_slice" and all(start.about is None for start in given[1:]):
+        # Along an axis whose index is not fixed, any element may be read.
+        axes = [axis for axis, start in enumerate(given[1:]) if not start.is_fixed]
+        spread = jnp.broadcast_to(present[0].sum(axes, keepdims=True), present[0].shape)
+        return applied(equation, spread, *(start.value for start in given[1:]))
     if name in ("reduce_sum", "cumsum"):
         return applied(equation, *present)
-    if name in ("mul", "dot_general") and len(present) == 1:
+    is_float = equation.outvars[0].aval.dtype == np.float64  # type: ignore[attr-defined]
+    if name in ("mul", "dot_general") and len(present) == 1 and is_float:
         factors = (
             1.0 * ((jnp.asarray(each.value) != 0) | (not each.is_fixed))
             if each.about is None
