@@ -170,13 +170,10 @@ class TracedPrior:
             return {"rewards": self.flows.reward_parameters} if is_normal else {}
         found, (sites, masks) = {}, self.step_flows[:2]
         for name, outer in sites.items():
-            if (spread := NORMAL_SPREADS.get(type(base := family_of(outer)))) is not None:
-                others = masks[name], transform_of(outer)
-                found[observed_label(name)] = {
-                    "loc": base.loc,
-                    "scale": getattr(base, spread),
-                    "others": others,
-                }
+            spread = NORMAL_SPREADS.get(type(base := family_of(outer)))
+            # A mask or a transform that some site moves adds terms that no regression has.
+            if spread is not None and not sites_in([masks[name], transform_of(outer)]):
+                found[observed_label(name)] = {"loc": base.loc, "scale": getattr(base, spread)}
         return found
 
     def evaluate(self, values: Values) -> Evaluation:

@@ -301,12 +301,12 @@ def _noise_entries(part: Regression, name: str) -> np.ndarray | None:
             found.append(jnp.broadcast_to(scale[..., None] if is_walk else scale, shape).ravel())
         return jnp.concatenate(found)
 
-    source = computed_once(lambda: monomials(scales, site.shape, power)[1])
+    multiple, source = computed_once(lambda: monomials(scales, site.shape, power))
     block = np.concatenate([part.block_of_group, part.block_of_unknown])
     entries = np.full(part.n_blocks + 1, -1)
     entries[block] = source
     is_alike = ((entries[block] == source) | (block < 0)).all()
     is_taken = any(((other >= 0) & (entries[:-1] >= 0)).any() for other in part.noise.values())
-    # An entry that a zero multiplies here looks free of the site, and elsewhere may not be.
-    is_sure = (computed_once(lambda: scales(jnp.ones(site.shape))) > 0).all()
+    # An entry whose multiple here is zero or infinite looks free of the site, and may not be.
+    is_sure = np.isfinite(multiple).all() and (multiple > 0).all()
     return entries[:-1] if uses and is_alike and is_sure and not is_taken else None

@@ -166,7 +166,8 @@ class LeastSquares(Summary):
         return Factors(new.root.reshape(self.shape), old.count + new.count.ravel())
 
     def scales(self, vector: Array) -> Array:
-        return jnp.append(vector, 1.0)[self.noise] ** self.degree
+        # The root of a square has degree one, and is positive whatever the parameter's sign.
+        return jnp.abs(jnp.append(vector, 1.0)[self.noise]) ** self.degree
 
     def residuals(self, vector: Array, data: Factors) -> Array:
         """`[group, row]`, whose squares add up to those of the standardised errors."""
@@ -247,5 +248,5 @@ def summary_of(parameters: StepParameters, name: str) -> Summary | None:
         flow := getattr(base, pair.parameter).get(PARAMETERS)
     ) is None:
         return None
-    fits = flow.degree == 1 if pair.prior is dist.Gamma else flow.copied
+    fits = flow.degree == 1 and flow.affine if pair.prior is dist.Gamma else flow.copied
     return Tallies(parameters, name, pair) if fits else None

@@ -79,10 +79,8 @@ class _Observe(numpyro.primitives.Messenger):
             masked.append(distribution)
             distribution = distribution.base_dist
         batch = shape[: len(shape) - distribution.event_dim]
-        self.sites[name], self.masks[name] = (
-            as_affine(distribution).expand(batch),
-            jnp.ones(batch, bool),
-        )
+        plain = distribution if distribution.event_dim else as_affine(distribution)
+        self.sites[name], self.masks[name] = plain.expand(batch), jnp.ones(batch, bool)
         for each in masked:
             mask = jnp.asarray(vars(each)["_mask"], bool)  # NumPyro has no public way to read it
             self.masks[name] &= mask.reshape(
