@@ -55,6 +55,19 @@ class StepParameters:
             constants[i] = vector[place].reshape(constants[i].shape)
         return replace(self.template, step=replace(self.template.step, constants=constants))
 
+    def with_unknowns_at(self, value: float) -> FrozenMDP:
+        """Those that share an array with an unknown, and yet are known, stay as they are."""
+
+        def moved(x: Array, *_: None) -> Array:
+            sites = self.prior.site_shapes.items()
+            values = {name: jnp.full(site.shape, x[0], site.dtype) for name, site in sites}
+            return self.of(self.prior.evaluate_at(values).mdp)
+
+        def vector() -> Array:
+            return jnp.where(reach(moved, 1, None, None)[:, 0], value, self.of(self.template))
+
+        return self.mdp_at(computed_once(vector))
+
     def where(self, name: str, holds: Callable[[Flow], bool]) -> np.ndarray:
         """A mask of those whose flow from a site has some property."""
         mask = np.zeros(self.size, bool)

@@ -21,24 +21,33 @@ from bayes_rl.core.rewards.affine import family_of, transform_of
 from bayes_rl.core.rewards.families import times_log
 from bayes_rl.core.steps import Steps
 from bayes_rl.support.jaxprs.indexing import linearized
+from bayes_rl.support.jaxprs.program import equations_in
 from bayes_rl.tracing.dataflow import Flow
+from bayes_rl.tracing.reach import jacobian
 from bayes_rl.tracing.step_parameters import PARAMETERS, StepParameters, monomials
 from bayes_rl.tracing.traced_prior import NORMAL_SPREADS, sites_in
 
 _LARGEST_FACTORS = 2**24  # numbers. Past this, the steps themselves take less room and time.
 _AT_ONCE = 2**21  # numbers in the Jacobians of the steps that are handled together
+_LARGEST_FORWARD = 1024  # parameters
 
 
 class Summary:
     def __init__(self, parameters: StepParameters, name: str) -> None:
         self.parameters, self.name = parameters, name
+        # Reverse mode is cheaper, but gives NaN if a branch that is not taken is undefined.
+        self.is_forward = parameters.size <= _LARGEST_FORWARD and any(
+            e.primitive.name == "select_n" and e.outvars[0].aval.dtype == np.float64  # type: ignore[attr-defined]
+            for e in equations_in(parameters.template.step.code.jaxpr)
+        )
 
     def observation(self, vector: Array, step: Steps) -> Observation:
         return observed(self.parameters.mdp_at(vector), step).sites[self.name].in_family_units()
 
     def over(self, steps: Steps, of_step: Callable[[Steps], Any]) -> Any:
         n_entries = math.prod(self.parameters.template.shape_of(self.name))
-        size = _AT_ONCE // (n_entries * self.parameters.size + 1)
+        n_passes = max(n_entries, self.parameters.size * self.is_forward)
+        size = _AT_ONCE // (n_passes * self.parameters.size + 1)
         if size >= len(steps.action):
             return jax.vmap(of_step)(steps)
         return jax.lax.map(of_step, steps, batch_size=2 ** max(size.bit_length() - 1, 0))
@@ -131,7 +140,7 @@ class LeastSquares(Summary):
         size, (n_actions, n_entries, _) = self.parameters.size, self._cases
         errors = lambda vector: whitened(self.observation(vector, step))[0]  # noqa: E731
         offset, linear = linearized(errors, jnp.zeros(size))
-        (slopes,) = jax.vmap(jax.linear_transpose(linear, jnp.zeros(size)))(jnp.eye(n_entries))
+        slopes = jacobian(linear, size, n_entries, self.is_forward)
         scales = lambda vector: whitened(self.observation(vector, step))[1]  # noqa: E731
         scale, noise = monomials(scales, (size,), self.degree)
         case = ((step.action * (n_actions > 1)) * n_entries + np.arange(n_entries)) * (size + 1)

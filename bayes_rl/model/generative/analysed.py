@@ -59,7 +59,7 @@ class GenerativeModel(Model):
         self._learned = [n for n in flows.sites if sites_in(traced.observable[observed_label(n)])]
         found = {name: summary_of(parameters, name) for name in self._learned}
         self.summaries = {name: summary for name, summary in found.items() if summary is not None}
-        self.faults = Faults(parameters, set(self.summaries))
+        self.faults = Faults(parameters, list(self.summaries))
         self.parts, self.reasons = self._conjugate_parts() if method == "auto" else ([], {})
         free = [n for n in traced.sites if not any(n in part.sites for part in self.parts)]
         self.simulator = Simulator(prior, traced, free) if free else None
@@ -114,7 +114,7 @@ class GenerativeModel(Model):
 
     def _fold(self, old: dict[str, Any], steps: Steps) -> tuple[dict[str, Any], Array]:
         new = {name: summary.added(old[name], steps) for name, summary in self.summaries.items()}
-        return new, self.faults.in_steps(steps)
+        return new, self.faults.in_steps(steps, new)
 
     def _terms(self, parts: list[ConjugatePart]) -> list[Term]:
         terms = [

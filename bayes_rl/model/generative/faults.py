@@ -1,13 +1,16 @@
 """The ways in which a step with features can disagree with a prior, and how each is told."""
 
+from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 from jax.experimental import checkify
+from jax.flatten_util import ravel_pytree
 
 from bayes_rl.core.generative.checking import described
 from bayes_rl.core.generative.observing import Observation, observed
@@ -29,31 +32,27 @@ _RELATIVE_SLACK, _SLACK = 1e-3, 1e-5
 class Faults:
     """A step is "impossible" whatever the sites are, or "suspect" if it is at some of their values.
     It may lack a value that a site "needs", have one that "differs" from what the prior computes,
-    or make the prior read an "index" out of range.
+    make the prior read an "index" out of range, or leave a summary "undefined".
     """
 
-    def __init__(self, parameters: StepParameters, summarised: set[str]) -> None:
+    def __init__(self, parameters: StepParameters, summarised: list[str]) -> None:
         self.parameters, self._summarised = parameters, summarised
         self._mdp = parameters.template
-        self.kinds: tuple[Fault, ...] = ()
-        jax.eval_shape(
-            self._found, steps_in(np.zeros(2 * self._mdp.fields.size + 3))._replace(first=True)
-        )
+        # A site with a summary allows all that it ever does when every unknown is a half.
+        self._generic = parameters.with_unknowns_at(0.5)
+        step = steps_in(np.zeros(2 * self._mdp.fields.size + 3))._replace(first=True)
+        self.kinds = tuple(jax.eval_shape(self._found, step, dict.fromkeys(summarised, 0.0)))
 
-    def in_steps(self, steps: Steps) -> Array:
-        """Bool `[step, fault]`."""
-        return jax.vmap(self._found)(steps)
+    def in_steps(self, steps: Steps, summaries: dict[str, Any]) -> Array:
+        """Bool `[step, fault]`, given the summaries with these steps in them."""
+        return jnp.column_stack([*jax.vmap(self._found, (0, None))(steps, summaries).values()])
 
-    def _found(self, step: Steps) -> Array:
-        flows, found = self.parameters.flows, {}
-        seen = observed(self._mdp, step)
-        # A site with a summary allows all that it ever does when every parameter is a half.
-        generic = observed(self.parameters.mdp_at(jnp.full(self.parameters.size, 0.5)), step)
+    def _found(self, step: Steps, summaries: dict[str, Any]) -> OrderedDict[Fault, Array]:
+        flows, found = self.parameters.flows, OrderedDict[Fault, Array]()
+        seen, generic = observed(self._mdp, step), observed(self._generic, step)
         for name, site in seen.sites.items():
             if name in self._summarised or not sites_in(flows.sites[name]):
-                found[Fault("impossible", name, True)] = ~jnp.isfinite(
-                    generic.sites[name].log_density()
-                )
+                found[Fault("impossible", name, True)] = _has_no_chance(generic.sites[name])
             else:
                 found[Fault("suspect", name, False)] = ~jnp.isfinite(site.log_density())
                 if not sites_in([flows.supports[name], flows.masks[name]]):
@@ -75,8 +74,9 @@ class Faults:
             for e in equations_in(self._mdp.step.code.jaxpr)
         ):
             found[Fault("index", "", False)] = self._reads_out_of_range(step)
-        self.kinds = tuple(found)
-        return jnp.array(list(found.values()), bool)
+        for name, summary in summaries.items():
+            found[Fault("undefined", name, True)] = ~jnp.isfinite(ravel_pytree(summary)[0]).all()
+        return found
 
     def _reads_out_of_range(self, step: Steps) -> Array:
         """JAX would read the last entry instead, and say nothing."""
@@ -95,6 +95,12 @@ class Faults:
         fault, record = next((f, record) for f, record in pairs if f.is_fatal and record[0])
         if fault.kind == "impossible":
             return self.impossible(fault.name, record[1:], labels)
+        if fault.kind == "undefined":
+            return ValueError(
+                f"At some step of the data, the prior's '{fault.name}' is computed from a number "
+                "that is not finite, such as log(0). Guard the argument, as in "
+                "jnp.log(jnp.where(x > 0, x, 1.0)), even where the result is not used."
+            )
         read = next(o.sites for o in self._mdp.signature.outputs if o.name == fault.name)
         return ValueError(
             f"The prior's '{fault.name}' depends on the new value of {first_few(read)}, "
@@ -151,6 +157,15 @@ class Faults:
         outcomes = self._mdp.fields.named(step.next_state, as_floats=True)
         value = (outcomes | {"reward": step.reward, "terminated": step.terminated})[name]
         return np.array2string(np.asarray(value), precision=6, threshold=8).removesuffix(".")
+
+
+def _has_no_chance(site: Observation) -> Array:
+    """NumPyro gives an outcome whose chance is zero a finite log density."""
+    base, value, counts = site.in_family_units()
+    is_ruled_out = ~(site.log_density() > -1e300)
+    if type(base) in (dist.BernoulliProbs, dist.BinomialProbs):
+        is_ruled_out |= (counts & (base.variance == 0) & (base.mean != value)).any()
+    return is_ruled_out
 
 
 def _is_outside(site: Observation) -> Array:
