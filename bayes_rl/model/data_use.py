@@ -89,7 +89,7 @@ def warn_of_rewards_on_edges(model: Model, data: Transitions) -> None:
 def as_used(model: Model, data: Transitions) -> Transitions:
     """`data`, with its start states marked where the prior needs them and they can be told."""
     if (
-        data.features
+        model.fields is not None
         or not model.prior.flows.mdp.initial
         or data.first is not None
         or not len(data)

@@ -1,5 +1,6 @@
 """Running a user's NumPyro function, and explaining the ways that can fail."""
 
+import re
 import threading
 import traceback
 from collections.abc import Iterator
@@ -21,8 +22,11 @@ def explaining_errors(what: str) -> Iterator[None]:
     try:
         yield
     except jax.errors.TracerBoolConversionError as error:
-        advice = "tests a JAX value with `if`, `and` or `or`. Use jnp.where(condition, a, b)."
-        raise PriorError(f"{what}{_where(error)} {advice}") from error
+        # JAX names the arguments of a step that the value came from, by their paths.
+        fields = dict.fromkeys(re.findall(r"given\[[02]\]\[(.+?)\](?:[., ]|$)", str(error)))
+        value = f"a value that depends on {' and '.join(fields)}" if fields else "a JAX value"
+        advice = "with `if`, `and` or `or`. Use jnp.where(condition, a, b)."
+        raise PriorError(f"{what}{_where(error)} tests {value} {advice}") from error
     except (
         jax.errors.TracerArrayConversionError,
         jax.errors.TracerIntegerConversionError,
