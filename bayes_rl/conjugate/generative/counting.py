@@ -86,8 +86,8 @@ def counted_part(parameters: StepParameters, summaries: dict[str, Summary], name
             and fits(getattr(base, summary.pair.parameter)[name])
         ):
             raise NotConjugateError(
-                f"there is no exact update for a {site.family.__name__} that enters the "
-                f"{type(base).__name__.removesuffix('Probs')} '{each}' in this way"
+                f"there is no exact update for the way that this {site.family.__name__} enters the "
+                f"{type(base).__name__.removesuffix('Probs').removesuffix('Logits')} '{each}'"
             )
 
     def sources() -> tuple[Array, Array]:

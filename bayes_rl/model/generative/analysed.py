@@ -12,6 +12,7 @@ from bayes_rl.conjugate.generative.counting import Counted, counted_part
 from bayes_rl.conjugate.generative.regression import Regression, regression_of
 from bayes_rl.conjugate.generative.summaries import summary_of
 from bayes_rl.conjugate.linear_gaussian import gaussian_sites
+from bayes_rl.conjugate.normal import SCALE_POWERS
 from bayes_rl.conjugate.part import ConjugatePart
 from bayes_rl.conjugate.recognition import NotConjugateError
 from bayes_rl.core.generative.checking import checked_steps
@@ -36,6 +37,7 @@ from bayes_rl.tracing.step_parameters import StepParameters
 from bayes_rl.tracing.traced_prior import observed_label, sites_in
 
 _EXAMPLES = 16
+_NOT_PROVED = "it is not proved to scale both the noise and the whole prior of a regression"
 
 
 class GenerativeModel(Model):
@@ -93,7 +95,9 @@ class GenerativeModel(Model):
                 parts.append(counted_part(self.parameters, self.summaries, name))
                 reasons[name] = parts[-1].reason
             except NotConjugateError as refusal:
-                reasons[name] = str(refusal)
+                spreads = [flows["scale"] for flows in traced.normal_observations.values()]
+                is_noise = traced.sites[name].family in SCALE_POWERS and name in sites_in(spreads)
+                reasons[name] = _NOT_PROVED if is_noise else str(refusal)
         return parts, reasons
 
     def _examples(self, simulator: Simulator) -> FrozenMDP:
