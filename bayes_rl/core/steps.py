@@ -71,21 +71,22 @@ BLANKS: dict[str, Any] = {
     **{"terminated": False, "first": False},
     **{"unit": UNKNOWN, "episode": UNKNOWN, "step": UNKNOWN, "probability": math.nan},
 }
-_values_of = operator.attrgetter(*BLANKS)
+SUMMARISED = 6  # statistics read only this many of them
+_VALUES_OF = {n: operator.attrgetter(*list(BLANKS)[:n]) for n in (SUMMARISED, len(BLANKS))}
 
 
 def single(
-    state: int,
+    state: Any,
     action: int,
     reward: float,
-    next_state: int,
+    next_state: Any,
     terminated: bool,
     step: int = UNKNOWN,
     unit: int = UNKNOWN,
     episode: int = UNKNOWN,
     probability: float = math.nan,
 ) -> Steps:
-    """One step, with a number in every field."""
+    """One step, with a number in every field; or with features, a tuple in each state."""
     first = step == 0
     return Steps(
         state, action, reward, next_state, terminated, first, True, unit, episode, step, probability
@@ -114,27 +115,36 @@ def batches(steps: Steps, size: int) -> Iterator[Steps]:
         yield filled(Steps(**dict.fromkeys(BLANKS) | columns, taken=np.arange(size) < n_taken))
 
 
-def packed(singles: Sequence[Steps], n_rows: int) -> np.ndarray:
-    """Single steps as the rows of one array, which crosses into JAX far faster than many."""
-    rows = np.full((n_rows, len(BLANKS)), -1.0)
-    values = itertools.chain.from_iterable(map(_values_of, singles))
-    rows.ravel()[: len(singles) * len(BLANKS)] = np.fromiter(values, float)
+def packed(
+    singles: Sequence[Steps], n_rows: int, size: int | None = None, n_fields: int = len(BLANKS)
+) -> np.ndarray:
+    """Single steps as the rows of one array, which crosses into JAX far faster than many.
+
+    With features, each state takes `size` columns.
+    """
+    width = n_fields if size is None else n_fields + 2 * size - 2
+    rows, each = np.full((n_rows, width), -1.0), map(_VALUES_OF[n_fields], singles)
+    flat = each if size is None else ((*v[0], *v[1:3], *v[3], *v[4:]) for v in each)
+    count = len(singles) * width
+    rows.ravel()[:count] = np.fromiter(itertools.chain.from_iterable(flat), float, count)
     return rows
 
 
-def unpacked(rows: Any) -> Steps:
+def unpacked(rows: Any, size: int | None = None) -> Steps:
     """The batch that `packed` made, in compiled code or outside it."""
-    taken = rows[:, 0] >= 0
-    return Steps(
-        taken=taken,
-        **{
-            name: (rows[:, i] * taken).astype(type(blank))
-            for i, (name, blank) in enumerate(BLANKS.items())
-        },
-    )
+    width = 1 if size is None else size
+    taken, places = rows[:, width] >= 0, [0, width, width + 1, width + 2]
+    places += range(2 * width + 2, rows.shape[1])
+    columns = {}
+    for place, (name, blank) in zip(places, BLANKS.items(), strict=False):
+        if size is not None and name in ("state", "next_state"):
+            columns[name] = rows[:, place : place + size]
+        else:
+            columns[name] = (rows[:, place] * taken).astype(type(blank))
+    return filled(Steps(taken=taken, **columns))
 
 
 def singles_of(batch: Steps) -> list[Steps]:
     """Each step of a batch that has no padding."""
-    columns = zip(*(column.tolist() for column in _values_of(filled(batch))), strict=True)
+    columns = zip(*(c.tolist() for c in _VALUES_OF[len(BLANKS)](filled(batch))), strict=True)
     return [Steps(taken=True, **dict(zip(BLANKS, row, strict=True))) for row in columns]

@@ -1,4 +1,4 @@
-"""Numbering the elements of a finite Gymnasium space from 0."""
+"""Gymnasium's spaces: finite ones numbered from 0, and others as fields or as a menu."""
 
 import functools
 import math
@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+
+from bayes_rl.core.generative.fields import Fields
+from bayes_rl.support.phrases import counted, first_few
 
 
 class Numbering:
@@ -36,14 +39,14 @@ class Numbering:
                 f"The {self.role} space holds a {type(space).__name__}, but a table needs finitely "
                 f"many {self.role}s. Discretise it first, for example with "
                 f"gymnasium.wrappers.Discretize{self.role.capitalize()}. A Box must have an "
-                "integer dtype and finite bounds."
+                "integer dtype and finite bounds, unless the prior returns a GenerativeMDP."
             )
 
     def index(self, element: Any) -> int:
-        index, digits = 0, _digits(self.space, element)
+        index, digits = 0, _numbers(self.space, element)
         if len(digits) != len(self._sizes):
             raise ValueError(f"The {self.role} {element!r} has not the shape of {self.space}.")
-        for digit, start, size in zip(digits, self._starts, self._sizes, strict=True):
+        for digit, start, size in zip(map(int, digits), self._starts, self._sizes, strict=True):
             if not start <= digit < start + size:
                 raise ValueError(f"The {self.role} {element!r} is outside its space, {self.space}.")
             index = index * size + digit - start
@@ -68,16 +71,74 @@ class Numbering:
         return functools.reduce(np.logical_and.outer, each).ravel()
 
 
+class FieldSpace:
+    """A `Dict` gives fields by name. Any other space gives their numbers, in order."""
+
+    size = 1
+
+    def __init__(self, space: spaces.Space, fields: Fields) -> None:
+        self.space, self._fields = space, fields
+        self._parts: dict[Any, Any] = {None: space}
+        if isinstance(space, spaces.Dict):
+            fields.check_names(list(space.keys()), "The observation")
+            self._parts = {name: space[name] for name in fields.names}
+        for name, part in self._parts.items():
+            names = fields.number_names[fields.places.get(name, slice(None))]
+            if (size := _n_numbers(part)) != len(names):
+                raise ValueError(
+                    f"The observation{f'[{name!r}]' * (name is not None)} has "
+                    f"{counted(size, 'number')}, but the prior takes {len(names)}: "
+                    f"{first_few(names, 12)}. Give initial= one for each, in their order."
+                )
+
+    def index(self, element: Any) -> dict[str, Any]:
+        each = (_numbers(p, element if n is None else element[n]) for n, p in self._parts.items())
+        vector = np.array([x for numbers in each for x in numbers], float)
+        if len(vector) != self._fields.size:
+            raise ValueError(f"The observation {element!r} has not the shape of {self.space}.")
+        return self._fields.named(vector, as_floats=True)
+
+
+class Menu:
+    """The elements of a `Box` that are a prior's actions."""
+
+    def __init__(self, space: spaces.Box, values: np.ndarray) -> None:
+        self.size, fits = len(values), values[0].size == math.prod(space.shape)
+        self._elements = values.astype(space.dtype).reshape(-1, *space.shape) if fits else values
+        for value, element in zip(values, self._elements, strict=True):
+            if not (
+                fits and element in space and np.allclose(element.ravel(), value.ravel(), 1e-3)
+            ):
+                raise ValueError(
+                    f"The prior's action {value.tolist()} is not in the environment's {space}. "
+                    "Give the GenerativeMDP actions=, with a value from that space for each."
+                )
+
+    def element(self, index: int) -> np.ndarray:
+        return np.array(self._elements[index])
+
+    def mask(self, mask: Any) -> Any:
+        return mask
+
+
+def _n_numbers(space: spaces.Space) -> int:
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        return sum(_n_numbers(part) for _, part in _parts(space))
+    if space.shape is None:
+        raise ValueError(f"The observation space holds a {type(space).__name__}, not numbers.")
+    return math.prod(space.shape)
+
+
 def _parts(space: spaces.Tuple | spaces.Dict) -> list[tuple[Any, spaces.Space]]:
     return list(space.items() if isinstance(space, spaces.Dict) else enumerate(space))
 
 
-def _digits(space: spaces.Space, element: Any) -> list[int]:
+def _numbers(space: spaces.Space, element: Any) -> list[Any]:
     if isinstance(space, spaces.Discrete):
         return [int(element)]
     if isinstance(space, spaces.Tuple | spaces.Dict):
-        return [digit for key, part in _parts(space) for digit in _digits(part, element[key])]
-    return np.ravel(element).astype(int).tolist()
+        return [x for key, part in _parts(space) for x in _numbers(part, element[key])]
+    return np.ravel(element).tolist()
 
 
 def _built(space: Any, digits: Iterator[int]) -> Any:

@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 from bayes_rl.agents.base import Task
-from bayes_rl.core.mdp import MDP
+from bayes_rl.agents.bayesian import fields_of
 from bayes_rl.core.statistics import Layout, Statistics
-from bayes_rl.experiments.referee import Referee
+from bayes_rl.core.steps import Steps, packed
+from bayes_rl.experiments.referee import FeatureReferee, Referee
 from bayes_rl.live.gym_loop import numberings, play
 from bayes_rl.live.player import Player
+from bayes_rl.model.analysis import analyse
 from bayes_rl.runner.episodic import Report
 from bayes_rl.runner.recorder import Recorder
 from bayes_rl.runner.request import Request
@@ -29,14 +31,21 @@ class GymRuns:
     there are none, the first so far.
     """
 
-    def __init__(self, request: Request, env: gymnasium.Env, truth: MDP | None = None) -> None:
-        self._env, self._shape = env, [numbering.size for numbering in numberings(env)]
+    def __init__(self, request: Request, env: gymnasium.Env, truth: Any = None) -> None:
+        agent: Any = request.agent
+        model = analyse(agent.prior, agent.method) if (fields := fields_of(agent)) else None
+        self._env, self._shape = env, [numbering.size for numbering in numberings(env, model)]
         what = f"An environment with {self._shape[0]:,} observations and {self._shape[1]:,} actions"
         require_memory(400 * math.prod(self._shape), what, "Discretise more coarsely.")
         self.request = request.prepared(
-            Task(np.ones(self._shape, bool), request.horizon, "by_step")
+            Task(np.ones(self._shape, bool), request.horizon, "by_step", fields=fields)
         )
-        self._referee = Referee(env, request.horizon, truth)
+        self._referee: Referee | FeatureReferee = (
+            Referee(env, request.horizon, truth)
+            if model is None
+            else FeatureReferee(env, request.horizon, truth, model)
+        )
+        self._unreported: list[Steps] = []
         self._runs: list[tuple[Player, Recorder]] = []
 
     @property
@@ -74,7 +83,8 @@ class GymRuns:
             self._referee.new_run()
             stretches = self._episodes if request.horizon else self._stretches
             for curves, has_planned in stretches(player, env_seed, until):
-                recorder.add(_report(player, curves, has_planned))
+                recorder.add(_report(player, curves, has_planned, self._unreported))
+                self._unreported = []
                 yield (finished * until + recorder.n_units) // len(request.runs)
 
     def _episodes(self, player: Player, seed: int, until: int) -> Iterator[tuple[np.ndarray, bool]]:
@@ -83,6 +93,7 @@ class GymRuns:
             before, reward, first = player.estimated_regret, 0.0, None
             for step in steps:
                 self._referee.watch(step)
+                self._unreported.append(step.learned)
                 first, reward = first or step, reward + step.reward
                 if step.is_last:
                     break
@@ -97,6 +108,7 @@ class GymRuns:
         rows, n_reported, before, start = [], 0, 0.0, None
         for number, step in zip(range(1, until + 1), play(self._env, player, seed), strict=False):
             self._referee.watch(step)
+            self._unreported.append(step.learned)
             start = step.state if start is None else start
             regret = self._referee.step_regret(start, step)
             rows.append((regret, step.reward, player.estimated_regret - before))
@@ -106,7 +118,7 @@ class GymRuns:
                 rows, n_reported = [], player.n_episodes
 
 
-def _report(player: Player, rows: np.ndarray, has_planned: bool) -> Report:
+def _report(player: Player, rows: np.ndarray, has_planned: bool, steps: list[Steps]) -> Report:
     curves: dict[str, Any] = dict(
         zip(("regret", "reward", "estimated_regret"), rows.T, strict=True)
     )
@@ -115,4 +127,8 @@ def _report(player: Player, rows: np.ndarray, has_planned: bool) -> Report:
     report = Report(curves, *player.decision.observations)._replace(
         n_units=len(rows), has_planned=has_planned
     )
+    if player.reader is not None:
+        size, is_kept = player.reader.fields.size, not player.episode.policy.has_fallen_short
+        taken = np.c_[packed(steps, len(steps), size)[:, : 2 * size + 3], np.ones(len(steps))]
+        report = report._replace(has_converged=is_kept, rows=taken)
     return jax.tree.map(lambda array: np.asarray(array)[None, None], report)

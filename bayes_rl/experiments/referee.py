@@ -1,15 +1,24 @@
-"""Exact regret in a Gymnasium environment, from a table that the agent never sees."""
+"""Exact regret in a Gymnasium environment, from a true MDP that the agent never sees."""
+
+from typing import Any
 
 import gymnasium
 import numpy as np
 
+from bayes_rl.core.generative.checking import described, known_mdp
+from bayes_rl.core.generative.mdp import GenerativeMDP
 from bayes_rl.core.mdp import MDP
 from bayes_rl.envs.from_table import mdp_in, time_limit, why_no_table, why_table_is_doubtful
 from bayes_rl.envs.mdp_env import environment_for
 from bayes_rl.envs.table_checks import TableCheck
 from bayes_rl.live.gym_loop import Played, numberings
 from bayes_rl.live.player import Player
+from bayes_rl.live.screening import FeatureScreen
+from bayes_rl.model.analysis import Model, analyse
+from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.finite import finite_policy_values
+from bayes_rl.planning.generative.choice import optimal_policy
+from bayes_rl.planning.generative.controller import Controller
 from bayes_rl.planning.solve import solve
 from bayes_rl.planning.tables import tables_of
 from bayes_rl.runner.world import compacted
@@ -140,3 +149,56 @@ class Referee:
         if self.why_unknown is not None:
             return np.nan
         return self._optimal.item(start) - self._mean_rewards.item(step.state, step.action)
+
+
+class FeatureReferee:
+    """Regret is the value that each action gave up, where the true MDP can be solved exactly."""
+
+    def __init__(self, env: gymnasium.Env, horizon: int | None, truth: Any, prior: Model) -> None:
+        self.why_unknown: str | None = "its states have features, and no truth= was given"
+        if truth is None:
+            return
+        if not isinstance(truth, GenerativeMDP):
+            raise ValueError(f"With features, truth must be a GenerativeMDP, not {kind_of(truth)}.")
+        mdp, self._horizon = known_mdp(truth), horizon and min(horizon, time_limit(env) or horizon)
+        prior.check_fits(1, mdp.n_actions, "truth", mdp.fields)
+        self._order = mdp.fields.order_in(prior.layout().fields, "The prior's state")
+        self._optimal = Controller(policy := optimal_policy(mdp, Criterion(self._horizon, None)))
+        certain: Any = analyse(lambda: truth)
+        self._screen, planner = FeatureScreen(certain, warns=False), policy.planner
+        self._is_fixed = planner.is_relevant & ~planner.is_moving & (not planner.is_myopic)
+        is_exact = planner.is_exact or planner.is_myopic
+        self.why_unknown = None if is_exact else "the truth that was given cannot be solved exactly"
+
+    def new_run(self) -> None:
+        self._lost = 0.0
+
+    def watch(self, played: Played) -> None:
+        if self.why_unknown is not None:
+            return
+        step, place = played.learned, played.learned.step if self._horizon else 0
+        state, reached = np.array([step.state, step.next_state])[:, self._order]
+        is_faulty = self._screen.faults_in(step._replace(state=state, next_state=reached))
+        if is_faulty or (not played.is_last and (state != reached)[self._is_fixed].any()):
+            self.why_unknown = (
+                f"the environment does not keep to the truth that was given, after action "
+                f"{step.action} in the state {described(self._optimal.policy.mdp.fields, state)}"
+            )
+        elif played.mask is not None and not np.all(played.mask):
+            self.why_unknown = "the environment masks actions, and the truth has no masks"
+        elif played.is_last and not self._horizon:
+            self.why_unknown = _NO_HORIZON
+        elif played.is_last and not played.has_terminated and place + 1 != self._horizon:
+            self.why_unknown = f"an episode was cut short after {place + 1} steps, by no time limit"
+        else:
+            values = self._optimal.decide(state, place)[1]
+            self._lost += values.max() - values[step.action]
+            if self._optimal.has_fallen_short:
+                self.why_unknown = "the truth that was given cannot be solved exactly"
+
+    def episode_regret(self, *_: Any) -> float:
+        """Since it was last asked."""
+        lost, self._lost = self._lost, 0.0
+        return lost
+
+    step_regret = episode_regret

@@ -7,6 +7,7 @@ import numpy as np
 from bayes_rl.core.steps import UNKNOWN
 from bayes_rl.live.choosing import best_among
 from bayes_rl.live.knowledge import Planned
+from bayes_rl.planning.generative.controller import check_has_values
 from bayes_rl.storage.records import EpisodeRecord
 
 
@@ -43,7 +44,7 @@ class Episode:
         return best_among(self.action_values[row, state], choices, priority)
 
     def advance(
-        self, state: int, action: int, reward: float, reached: int, has_ended: bool
+        self, state: Any, action: int, reward: float, reached: Any, has_ended: bool
     ) -> float:
         """Move on one step. Returns the estimated regret that the step settles."""
         if self.promised is not None and not self.is_due:
@@ -78,3 +79,24 @@ class Episode:
         self.shortfall, self.tie_seed = saved.shortfall, saved.tie_seed
         self.policy, self._action_values = saved.policy, saved.action_values
         self.promised, self.visits_left = saved.promised, saved.visits_left
+
+
+class FeatureEpisode(Episode):
+    """Its policy is a `Controller`. Schedules count every state as state 0."""
+
+    def action(self, state: Any, choices: np.ndarray | None) -> int:
+        action, values = self.policy.decide(state, self.row)
+        check_has_values(values, self.policy.policy, state)
+        if choices is None or choices[action]:
+            return action
+        priority = np.random.default_rng(self.tie_seed).random(len(values))
+        return int(best_among(values, choices, priority))
+
+    def advance(
+        self, state: Any, action: int, reward: float, reached: Any, has_ended: bool
+    ) -> float:
+        if self.promised is not None and not self.is_due:
+            is_myopic = self.policy.policy.planner.is_myopic
+            if is_myopic or self.horizon is None or self.length == 0:
+                self.shortfall += self.policy.promise(state, self.row)
+        return super().advance(0, action, reward, 0, has_ended)

@@ -6,28 +6,41 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
-from bayes_rl.envs.spaces import Numbering
+from bayes_rl.core.steps import Steps
+from bayes_rl.envs.spaces import FieldSpace, Menu, Numbering
 from bayes_rl.live.player import Player
+from bayes_rl.model.generative.analysed import GenerativeModel
+from bayes_rl.support.errors import PriorError
 
 
 class Played(NamedTuple):
-    state: int
+    state: Any
     action: int
     reward: float
-    next_state: int
+    next_state: Any
     has_terminated: bool
     was_truncated: bool
     mask: np.ndarray | None
     is_last: bool  # of its episode
+    learned: Steps
 
 
-def numberings(env: gymnasium.Env) -> tuple[Numbering, Numbering]:
-    return Numbering(env.observation_space, "observation"), Numbering(env.action_space, "action")
+def numberings(env: gymnasium.Env, model: Any = None) -> tuple[Any, Any]:
+    """What reads its observations and what makes its actions, for an agent with this prior."""
+    seen, taken = env.observation_space, env.action_space
+    if not isinstance(model, GenerativeModel):
+        return Numbering(seen, "observation"), Numbering(taken, "action")
+    states = FieldSpace(seen, model.layout().fields)
+    if not isinstance(taken, gymnasium.spaces.Box):
+        return states, Numbering(taken, "action")
+    if model.prior.flows.mdp.actions:
+        raise PriorError("The values in actions= go to the environment, so they must be known.")
+    return states, Menu(taken, np.asarray(model.examples.actions[0]))
 
 
 def play(env: gymnasium.Env, player: Player, seed: int) -> Iterator[Played]:
     """Steps without end. The environment resets when it stops, or at the learner's horizon."""
-    states, actions = numberings(env)
+    states, actions = numberings(env, player.model)
     observation, info = env.reset(seed=seed)
     while True:
         state, is_last = states.index(observation), False
@@ -37,7 +50,7 @@ def play(env: gymnasium.Env, player: Player, seed: int) -> Iterator[Played]:
             outcome: tuple[Any, ...] = env.step(actions.element(action))
             observation, reward, terminated, truncated, info = outcome
             next_state = states.index(observation)
-            player.observe(state, action, reward, next_state, terminated, truncated)
+            learned = player.observe(state, action, reward, next_state, terminated, truncated)
             is_last = player.episode.is_first
             yield Played(
                 state,
@@ -48,6 +61,7 @@ def play(env: gymnasium.Env, player: Player, seed: int) -> Iterator[Played]:
                 bool(truncated),
                 mask,
                 is_last,
+                learned,
             )
             state = next_state
         observation, info = env.reset()

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
-import numpy as np
 
 from bayes_rl.agents.base import Agent
 from bayes_rl.core.transitions import Transitions
@@ -23,14 +22,15 @@ from bayes_rl.support.phrases import counted
 class Learner:
     """An agent that acts and observes one step at a time, and can be saved at any of them.
 
-    States and actions are indices from 0. Termination is learned from what `observe` is told. It
+    States and actions are indices from 0, and termination is learned from what `observe` is told.
+    If the prior returns a `GenerativeMDP`, a state is instead a dictionary of its fields. A learner
     follows one episode at a time; for several users at once, use `Cohort`.
 
     Args:
         agent: any agent, built in or your own.
         horizon: steps in an episode. None: no resets, and the agent's schedule sets when it plans.
         n_states, n_actions: needed only if neither the agent's prior nor `data` gives them.
-        data: logged steps to start from.
+        data: logged steps to start from. A field that is text there may then be given as text.
 
     Attributes:
         estimated_regret: for PSRL, the value that its draws promised less the reward received,
@@ -92,41 +92,47 @@ class Learner:
         self._player.estimated_regret = regret
 
     @property
-    def policy(self) -> np.ndarray:
-        """The actions of the current episode: `[H, S]`, or `[S]` without resets."""
+    def policy(self) -> Any:
+        """The actions of the current episode: `[H, S]`, or `[S]` without resets. With features, it
+        is a function of a state and a step.
+        """
         with self._lock:
             return self._player.policy
 
-    def act(self, state: int, mask: Any = None) -> int:
-        """The action to take. It is a table look-up, unless a new episode needs its plan.
+    def act(self, state: Any, mask: Any = None) -> int:
+        """The action to take. The first of an episode also makes its plan.
 
         Args:
             mask: bool `[A]`, the actions allowed now. Plans count on the actions that a state has
-                ever been offered.
+                ever been offered; or with features, on them all.
         """
         with self._lock:
             return self._player.act(state, mask)
 
     def observe(
         self,
-        state: int,
+        state: Any,
         action: int,
         reward: float,
-        next_state: int | None,
+        next_state: Any,
         terminated: bool = False,
         truncated: bool = False,
     ) -> None:
         """Learn from one step. A step that is refused leaves the learner as it was.
 
         Args:
-            next_state: may be None if the step terminated.
+            next_state: may be None if the step terminated. With features it may be None on any
+                last step of an episode, and covariates may be left out.
             terminated: the episode reached an end, and nothing can be earned after it.
             truncated: the episode was cut short, by a time limit say. That is not an end.
         """
         with self._lock:
-            self._player.observe(state, action, reward, next_state, terminated, truncated)
-            expected = self._expected
-            self._expected = None if self._player.episode.is_first else int(next_state)  # type: ignore[arg-type]
+            player = self._player
+            step = player.observe(state, action, reward, next_state, terminated, truncated)
+            expected, state, reached = self._expected, step.state, step.next_state
+            self._expected = None if player.episode.is_first else reached
+            if expected is not None and player.reader is not None:
+                expected, state = map(player.reader.changing_in, (expected, state))
             if expected is None or expected == state or self._has_warned:
                 return
             self._has_warned = True

@@ -14,9 +14,8 @@ from bayes_rl.core import slots
 from bayes_rl.core.experience import experience_in, statistics_of, widest_row
 from bayes_rl.core.labels import Labels
 from bayes_rl.core.statistics import Layout, Statistics, empty_statistics, with_raw_capacity
-from bayes_rl.core.steps import Steps, batches, packed, singles_of, unpacked
-from bayes_rl.core.summarise import summarise
-from bayes_rl.core.transitions import Transitions
+from bayes_rl.core.steps import BLANKS, SUMMARISED, Steps, batches, packed, singles_of, unpacked
+from bayes_rl.core.summarise import summarise, summarise_features
 from bayes_rl.live.knowledge import (
     Knowledge,
     Planned,
@@ -27,6 +26,7 @@ from bayes_rl.live.knowledge import (
     is_possible,
     plan_after_batch,
 )
+from bayes_rl.planning.generative.controller import Controller
 from bayes_rl.storage import trees
 from bayes_rl.storage.records import MemoryRecord
 from bayes_rl.support.capacity import require_memory
@@ -37,11 +37,11 @@ _LARGEST_BATCH = 256
 # So that memory stays flat through an episode of any length.
 _MOST_PENDING = 4096
 _FIRST_SLOTS = 4
-_FIRST_RAW_CAPACITY = 2048
+_FIRST_RAW_CAPACITY, _FIRST_ROWS = 2048, 256
 
 
 class Memory:
-    """Steps wait in a plain list until a plan needs them.
+    """Steps wait in a plain list until a plan needs them. With features, all are also kept.
 
     Args:
         is_shared: by many units, whose steps are learned many at a time however short episodes are.
@@ -51,17 +51,21 @@ class Memory:
         self, agent: Agent, task: Task, bits: np.ndarray, record: tuple[str, ...], is_shared: bool
     ) -> None:
         self._agent, self._allowed, self._bits = agent, task.allowed, bits
-        self._program = Program(Static(agent), task.horizon, _FIRST_SLOTS, record)
+        self._program = Program(Static(agent), task.horizon, _FIRST_SLOTS, record, task.fields)
+        self._size, self._history = self._program.size, bytearray()
+        self._capacity = _FIRST_RAW_CAPACITY if task.fields is None else _FIRST_ROWS
+        self._updates = type(agent).update is not Agent.update
+        self._n_fields = len(BLANKS) if self._updates or task.fields else SUMMARISED
         self._lay_out(_FIRST_SLOTS)
         state = to_numpy(initial_state(self._program, self._allowed, bits))
-        self._knowledge = Knowledge(empty_statistics(self._layout, _FIRST_RAW_CAPACITY), state)
+        self._knowledge = Knowledge(empty_statistics(self._layout, self._capacity), state)
         self._labels = Labels()
         self._has_mask = np.zeros(task.n_states, bool)
         self._on_device: tuple[Any, Any] = None, None
         self._pending: list[Steps] = []
         self._n_steps = 0  # those in `_knowledge`
         self._batch_size = _LARGEST_BATCH if is_shared else min(task.horizon or 64, _LARGEST_BATCH)
-        self._most_pending = _LARGEST_BATCH if is_shared else _MOST_PENDING
+        self._most_pending = _LARGEST_BATCH if is_shared or task.fields else _MOST_PENDING
         self._moves: dict[tuple[int, int], set[int]] = {}
 
     @property
@@ -120,6 +124,16 @@ class Memory:
             self._program, self._allowed, self._knowledge, self._bits, self._labels, self._n_steps
         )
 
+    def _rows(self) -> np.ndarray:
+        return np.frombuffer(bytes(self._history)).reshape(-1, self._packed([]).shape[1])
+
+    def steps(self) -> Steps | None:
+        """Every one so far, if they have features."""
+        if self._size is None:
+            return None
+        pending = packed(self._pending, len(self._pending), self._size)
+        return unpacked(np.concatenate([self._rows(), pending]), self._size)
+
     def _lay_out(self, most_successors: int) -> None:
         program = self._program._replace(most_successors=most_successors)
         layout = layout_of(self._agent, program.task(self._allowed))
@@ -129,7 +143,8 @@ class Memory:
             sparse = self._agent.sampler.model.sparse
             n_bytes += 64 * (sparse.n_atoms if sparse else 0) * self._allowed.size
         require_memory(n_bytes, "This learner", "Use fewer states, or a shorter horizon.")
-        self._program, self._layout = program, layout
+        self._program = program
+        self._layout: Any = layout
 
     def saved(self) -> MemoryRecord:
         return MemoryRecord(
@@ -160,13 +175,18 @@ class Memory:
                     int(successors[state, action, slot])
                 )
 
-    def start_from(self, data: Transitions) -> None:
-        self._lay_out(max(slots.most_successors(data, *self._allowed.shape), _FIRST_SLOTS))
-        statistics, state = summarise(self._layout, data), self._knowledge.agent_state
-        statistics = with_raw_capacity(statistics, _FIRST_RAW_CAPACITY)
-        if statistics.arrivals is None:  # the log does not say where its episodes ended
-            statistics = statistics._replace(arrivals=self._knowledge.statistics.arrivals)
-        if type(self._agent).update is not Agent.update:
+    def start_from(self, data: Any) -> None:
+        """From `Transitions`; or with features, from `Steps` whose states are vectors."""
+        if self._size is None:
+            self._lay_out(max(slots.most_successors(data, *self._allowed.shape), _FIRST_SLOTS))
+            statistics = summarise(self._layout, data)
+            if statistics.arrivals is None:  # the log does not say where its episodes ended
+                statistics = statistics._replace(arrivals=self._knowledge.statistics.arrivals)
+        else:
+            statistics = summarise_features(self._layout, data)
+            self._history += np.column_stack([getattr(data, name) for name in BLANKS]).tobytes()
+        statistics, state = with_raw_capacity(statistics, self._capacity), self.agent_state
+        if self._updates:
             update = compiled(
                 functools.partial(self._agent.update, self._program.task(self._allowed))
             )
@@ -196,9 +216,11 @@ class Memory:
         return knowledge
 
     def _packed(self, steps: list[Steps]) -> np.ndarray:
-        return packed(steps, self._batch_size + 1)
+        return packed(steps, self._batch_size + 1, self._size, self._n_fields)
 
     def _commit(self, knowledge: Knowledge) -> None:
+        if self._size is not None:
+            self._history += packed(self._pending, len(self._pending), self._size).tobytes()
         if self._layout.open_slots:
             for step in self._pending:
                 self._moves.setdefault((step.state, step.action), set()).add(step.next_state)
@@ -238,7 +260,8 @@ class Memory:
             statistics, state = to_numpy(self._with_pending(step)[1])
             raise failure_of(self._agent, state, statistics, self._labels)
 
-    def plan(self, number: int, last_length: int) -> Planned:
+    def plan(self, number: int, last_length: int, asked: tuple[float, ...]) -> Planned:
+        """With features, `asked` is the state and the step of the decision that is due."""
         self._make_room(self._pending)
         n_early = max(len(self._pending) - 1, 0) // self._batch_size * self._batch_size
         knowledge, batch = (
@@ -247,20 +270,23 @@ class Memory:
         )
         # Each array that crosses into or out of JAX costs as much as several steps do, so the
         # counters ride on the batch, and the small results come back as one.
-        batch[-1, :4] = *self._bits.tolist(), number, last_length
+        batch[-1, : 4 + len(asked)] = *self._bits.tolist(), number, last_length, *asked
         if self._on_device[0] is not self._allowed:
             self._on_device = self._allowed, jax.device_put(self._allowed)
         knowledge, head, planned = plan_after_batch(
             self._program, self._on_device[1], knowledge, batch
         )
-        head, (n_rows, n_states, _) = np.asarray(head), planned.action_values.shape
-        if not head[0]:
+        if not (head := np.asarray(head))[0]:
             statistics, state = to_numpy(knowledge)
             raise failure_of(self._agent, state, statistics, self._labels)
         self._commit(knowledge)
+        seen = (*planned.observations, bool(head[1]))
+        if self._size is not None:
+            controller = Controller(planned.action_values, asked if len(head) > 3 else (), head[3:])
+            return Planned(controller, None, np.zeros(1) if head[2] else None, planned.budget, seen)
+        n_rows, n_states, _ = planned.action_values.shape
         policy = head[2 : 2 + n_rows * n_states].reshape(n_rows, n_states).astype(int)
         promised = head[2 + n_rows * n_states :]
-        seen = (*planned.observations, bool(head[1]))
         return Planned(
             policy,
             planned.action_values,

@@ -6,19 +6,23 @@ from typing import Any
 import numpy as np
 
 from bayes_rl.agents.base import Agent, check_is_agent
-from bayes_rl.agents.bayesian import BayesianAgent, settings_of
+from bayes_rl.agents.bayesian import BayesianAgent, fields_of, settings_of
 from bayes_rl.agents.driving import ends_on_return
 from bayes_rl.core.labels import Labels
-from bayes_rl.core.steps import single
+from bayes_rl.core.steps import Steps, single
+from bayes_rl.core.summarise import feature_steps
 from bayes_rl.core.transitions import Transitions, check_fits
 from bayes_rl.live.choosing import planned_among
-from bayes_rl.live.episode import Episode
+from bayes_rl.live.episode import Episode, FeatureEpisode
+from bayes_rl.live.features import Numbers, StateReader
 from bayes_rl.live.knowledge import UNCONVERGED
 from bayes_rl.live.screening import as_ending, as_index, as_reward
-from bayes_rl.live.student import STREAM, Student
+from bayes_rl.live.student import STREAM, Student, refuse_features
 from bayes_rl.model.analysis import analyse
 from bayes_rl.model.data_use import as_used
-from bayes_rl.model.matching import labels_for, with_end_placed
+from bayes_rl.model.matching import labels_for, with_actions_placed, with_end_placed
+from bayes_rl.planning.generative.controller import PlannedPolicy, checked_step
+from bayes_rl.planning.generative.policy import FALLS_SHORT
 from bayes_rl.posterior.health import run_problems
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.errors import PlanningWarning, SamplerWarning, warn
@@ -48,32 +52,46 @@ class Player(Student):
         check_is_agent(agent)
         if data is not None and not isinstance(data, Transitions):
             raise ValueError(f"data must be a bayes_rl.Transitions, not {kind_of(data)}.")
-        super().__init__(agent, horizon, _sizes(agent, n_states, n_actions, data), seed, record)
+        if data is not None and data.features and fields_of(agent) is None:
+            refuse_features(agent)
+        sizes = _sizes(agent, n_states, n_actions, data)
+        super().__init__(agent, horizon, sizes, seed, record, warns=warns)
         self.rng = np.random.default_rng(key_bits(seed, STREAM, 1))
-        self.episode = Episode(self.horizon, ends_on_return(self.agent))
+        kind = Episode if self.reader is None else FeatureEpisode
+        self.episode: Any = kind(self.horizon, ends_on_return(self.agent))
         self._health: deque[dict[str, Any]] = deque(maxlen=_HEALTH_WINDOW)
         self._warns, self._warns_from = warns, 0
+        self._warns_of_plans_from = 0
         self.n_episodes, self.estimated_regret = 0, 0.0
         if data is not None:
             self._start_from(data)
 
     def _start_from(self, data: Transitions) -> None:
         if self.model is not None:
-            data = with_end_placed(self.model, data)
+            data = with_end_placed(self.model, with_actions_placed(self.model, data))
             self.label(labels_for(self.model, data))
             data = as_used(self.model, data)
         elif (data.n_states, data.n_actions) == (self.n_states, self.n_actions):
             self.label(Labels(data.state_labels, data.action_labels))
         check_fits(data, self.n_states, self.n_actions, "the learner has")
-        self.start_from(data)
+        if self.reader is not None:
+            self.reader.labels = dict(data.feature_labels)
+        self.start_from(data if self.reader is None else feature_steps(self.reader.fields, data))
 
     @property
-    def policy(self) -> np.ndarray:
+    def policy(self) -> Any:
         if self.episode.is_due:
-            self._plan()
+            self._plan(() if self.reader is None else (*self.reader.unknown, 0))
+        if (reader := self.reader) is not None:
+            planned, horizon = PlannedPolicy(self.episode.policy.policy), self.horizon
+            return lambda state, step=0: planned.at(
+                reader.state(state), checked_step(step, horizon)
+            )
         return np.array(self.episode.policy if self.horizon else self.episode.policy[0])
 
-    def act(self, state: int, mask: Any = None) -> int:
+    def act(self, state: Any, mask: Any = None) -> int:
+        if self.reader is not None:
+            return self._act_on_features(self.reader.state(state), mask)
         state, episode = as_index("state", state, self.n_states), self.episode
         if mask is not None or self.is_restricted:
             mask = self._note_mask(state, mask)
@@ -87,7 +105,20 @@ class Player(Student):
         choices = self.choices(state, mask)
         return action if choices[action] else int(episode.best_among(choices, episode.row, state))
 
-    def _note_mask(self, state: int, mask: Any) -> np.ndarray:
+    def _act_on_features(self, state: Numbers, mask: Any) -> int:
+        episode, mask = self.episode, None if mask is None else self._note_mask(state, mask)
+        if episode.is_due:
+            self._plan((*state, episode.row))
+        action = episode.action(state, mask)
+        is_news = episode.policy.has_fallen_short and self.n_episodes >= self._warns_of_plans_from
+        if is_news and self._warns:
+            self._warns_of_plans_from = 2 * self.n_episodes
+            warn(f"In episode {self.n_episodes:,}, the plan {FALLS_SHORT}", PlanningWarning)
+        if self.agent.epsilon and self.rng.random() < self.agent.epsilon:
+            return int(self.rng.choice(self.n_actions if mask is None else np.flatnonzero(mask)))
+        return action
+
+    def _note_mask(self, state: Any, mask: Any) -> np.ndarray:
         given = np.ones(self.n_actions, bool) if mask is None else np.asarray(mask)
         if given.shape != (self.n_actions,) or not ((given == 0) | (given == 1)).all():
             raise ValueError(f"mask must be True or False for each of {self.n_actions} actions.")
@@ -106,14 +137,17 @@ class Player(Student):
 
     def observe(
         self,
-        state: int,
+        state: Any,
         action: int,
         reward: float,
         next_state: Any,
         terminated: bool = False,
         truncated: bool = False,
-    ) -> None:
+    ) -> Steps:
         n_states, reward = self.n_states, as_reward(reward)
+        if self.reader is not None:
+            ending = as_ending({}, terminated, truncated)
+            return self._observe_features(self.reader, (state, action, reward, next_state), *ending)
         if terminated is not False or truncated is not False or next_state is None:
             terminated, truncated = as_ending(next_state, terminated, truncated)
         # Checking plain, valid numbers in line spares most steps three calls.
@@ -127,14 +161,29 @@ class Player(Student):
             else:
                 next_state = as_index("next_state", next_state, n_states)
         terminated = terminated or next_state in self.known_terminal
-        self.check(step := single(state, action, reward, next_state, terminated, self.episode.step))
+        step = single(state, action, reward, next_state, terminated, self.episode.step)
+        return self._take(step, terminated or truncated)
+
+    def _observe_features(
+        self, reader: StateReader, move: tuple[Any, ...], terminated: bool, truncated: bool
+    ) -> Steps:
+        (state, action, reward, reached), place = move, self.episode.step
+        if reached is None:
+            reader.check_may_lack_next(terminated or truncated or place + 1 == self.horizon)
+        state, action = reader.state(state), as_index("action", action, self.n_actions)
+        step = single(state, action, reward, reader.next_state(reached), terminated, place)
+        return self._take(step, terminated or truncated)
+
+    def _take(self, step: Steps, has_ended: bool) -> Steps:
+        self.check(step)
         self.estimated_regret += self.episode.advance(
-            state, action, reward, next_state, terminated or truncated
+            step.state, step.action, step.reward, step.next_state, has_ended
         )
         self.learn(step)
+        return step
 
-    def _plan(self) -> None:
-        self.decision = decision = self.next_plan(self.n_episodes, self.episode.length)
+    def _plan(self, asked: Numbers = ()) -> None:
+        self.decision = decision = self.next_plan(self.n_episodes, self.episode.length, asked)
         self.episode.begin(decision, [*self.bits.tolist(), self.n_episodes])
         self.n_episodes += 1
         _, health, has_converged = decision.observations

@@ -1,5 +1,6 @@
-"""Deciding, without calling JAX, which steps need to be put to the prior."""
+"""Checking a step, and deciding cheaply whether it needs to be put to the prior."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -7,11 +8,18 @@ from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
 
+from bayes_rl.core.generative.statistics import Fault
+from bayes_rl.core.labels import Labels
 from bayes_rl.core.statistics import Layout
-from bayes_rl.core.steps import Steps
+from bayes_rl.core.steps import Steps, packed, unpacked
 from bayes_rl.model.analysis import Model
+from bayes_rl.model.generative.analysed import GenerativeModel
 from bayes_rl.model.likelihood import TermKind, uses_rewards
+from bayes_rl.support.compiling import compiled
+from bayes_rl.support.errors import LogWarning, warn
+from bayes_rl.support.runtime import keep_on_calling_thread
 
 
 def as_index(name: str, value: Any, size: int) -> int:
@@ -76,7 +84,7 @@ class Screen:
                 self._checks_extremes = layout.keeps_raw_rewards and is_bounded
         self.is_needed = self.checks_moves or self._is_possible is not None
 
-    def check(self, step: Steps, put_to_prior: Callable[[Steps], None]) -> None:
+    def check(self, step: Steps, put_to_prior: Callable[[Steps], None], _: Labels) -> None:
         reward, move = step.reward, (step.state, step.action, step.next_state)
         if self._is_possible is not None and not self._is_possible(reward, self._cell_of(*move)):
             put_to_prior(step)
@@ -87,3 +95,46 @@ class Screen:
         if low > high or (self._checks_extremes and not low <= reward <= high):
             put_to_prior(step)
             self._passed[kind] = min(low, reward), max(high, reward)
+
+
+class FeatureScreen:
+    """No two steps are alike, so each is searched for faults. Each lesser fault warns once."""
+
+    is_needed = checks_moves = True
+
+    def __init__(self, model: GenerativeModel, warns: bool) -> None:
+        self._model, self._size = model, model.layout().fields.size
+        self._may_refuse = model.may_refuse_data
+        self._told = set[Fault](() if warns else model.faults.kinds)
+
+    def faults_in(self, step: Steps) -> Any:
+        """None if it has none; or else statistics that hold only those."""
+        row = packed([step], 1, self._size)
+        if not (found := np.asarray(_faults_in(self._model, row))).any():
+            return None
+        empty = self._model.layout().empty(1)
+        empty.faults[:, 0], empty.faults[:, 1:] = found, row[0, : 2 * self._size + 3]
+        return empty
+
+    def check(self, step: Steps, put_to_prior: Callable[[Steps], None], labels: Labels) -> None:
+        faults, found = self._model.faults, self.faults_in(step)
+        kinds = [] if found is None else [faults.kinds[i] for i in found.faults[:, 0].nonzero()[0]]
+        if any(fault.is_fatal for fault in kinds):
+            raise faults.error(found, labels)
+        if self._may_refuse or any(fault.kind == "suspect" for fault in kinds):
+            put_to_prior(step)
+        if not self._told.issuperset(kinds):
+            self.warn_of(found, labels)
+            self._told.update(kinds)
+
+    def warn_of(self, statistics: Any, labels: Labels) -> None:
+        for fault, text in self._model.faults.warnings(statistics, labels).items():
+            if fault not in self._told:
+                self._told.add(fault)
+                warn(text, LogWarning)
+
+
+@functools.partial(compiled, static_argnums=0)
+def _faults_in(model: GenerativeModel, row: Array) -> Array:
+    step = unpacked(row + keep_on_calling_thread(row[0, -5] < 0), model.layout().fields.size)
+    return model.faults.in_steps(step)[0]

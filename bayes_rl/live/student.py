@@ -8,14 +8,17 @@ from typing import Any, Self
 import numpy as np
 
 from bayes_rl.agents.base import Agent, Task
-from bayes_rl.agents.bayesian import BayesianAgent
+from bayes_rl.agents.bayesian import BayesianAgent, fields_of
+from bayes_rl.agents.driving import prepared
+from bayes_rl.core.generative.fields import Fields
 from bayes_rl.core.labels import Labels
 from bayes_rl.core.statistics import Layout, Statistics
 from bayes_rl.core.steps import NO_STATE, Steps, single
-from bayes_rl.core.transitions import Transitions
+from bayes_rl.live.features import StateReader
 from bayes_rl.live.knowledge import Planned, Snapshot
 from bayes_rl.live.memory import Memory
-from bayes_rl.live.screening import Screen
+from bayes_rl.live.screening import FeatureScreen, Screen
+from bayes_rl.model.generative.analysed import GenerativeModel
 from bayes_rl.posterior.fitting import sample_posterior
 from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.sampling.settings import SamplerSettings
@@ -29,8 +32,17 @@ from bayes_rl.support.runtime import in_float64
 STREAM = 6
 
 
+def refuse_features(agent: Agent) -> None:
+    """Raise the error of an agent that has no prior with features."""
+    prepared(agent, Task(np.ones((1, 1), bool), 1, fields=Fields((), (), ())))
+
+
 class Student:
-    """The one owner of a `Memory`. Others ask it to learn a step, and plan from its snapshots."""
+    """The one owner of a `Memory`. Others ask it to learn a step, and plan from its snapshots.
+
+    Attributes:
+        reader: of states, if they have features; else None.
+    """
 
     @in_float64
     def __init__(
@@ -41,15 +53,22 @@ class Student:
         seed: int,
         record: tuple[str, ...] = (),
         is_shared: bool = False,
+        warns: bool = True,
     ) -> None:
         self.horizon = None if horizon is None else whole_number("horizon", horizon)
         self.n_states, self.n_actions = shape
         require_memory(400 * self.n_states * self.n_actions, "This learner", "Use fewer states.")
-        task = Task(np.ones(shape, bool), self.horizon, "by_step")
-        self.given_agent, self.agent = agent, agent.prepare(task)
+        task = Task(np.ones(shape, bool), self.horizon, "by_step", fields=fields_of(agent))
+        self.given_agent, self.agent = agent, prepared(agent, task)
         self.model = self.agent.sampler.model if isinstance(self.agent, BayesianAgent) else None
         self._memory = Memory(self.agent, task, key_bits(seed, STREAM, 0), record, is_shared)
-        self._screen = Screen(self.model, self.layout)
+        self.reader: StateReader | None = None
+        self._screen: Screen | FeatureScreen
+        if isinstance(self.model, GenerativeModel):
+            self.reader = StateReader(self.model.examples.signature)
+            self._screen = FeatureScreen(self.model, warns)
+        else:
+            self._screen = Screen(self.model, self.layout)
         self.is_restricted = False
         terminal = None if self.model is None else self.model.terminal
         self.known_terminal = frozenset(
@@ -85,20 +104,22 @@ class Student:
     def label(self, labels: Labels) -> None:
         self._memory.label(labels)
 
-    def start_from(self, data: Transitions) -> None:
+    def start_from(self, data: Steps) -> None:
         self._memory.start_from(data)
+        if isinstance(self._screen, FeatureScreen):
+            self._screen.warn_of(self.statistics(), self.labels)
 
     def check(self, step: Steps) -> None:
         """Raise if the prior holds `step` to be impossible."""
         if self._screen.is_needed:
-            self._screen.check(step, self._memory.check)
+            self._screen.check(step, self._memory.check, self._memory.labels)
 
     def learn(self, step: Steps) -> None:
         """Of a step that has been checked."""
         self._memory.add(step)
 
-    def next_plan(self, number: int, last_length: int) -> Planned:
-        return self._memory.plan(number, last_length)
+    def next_plan(self, number: int, last_length: int, asked: tuple[float, ...]) -> Planned:
+        return self._memory.plan(number, last_length, asked)
 
     def snapshot(self) -> Snapshot:
         return self._memory.snapshot()
@@ -124,11 +145,13 @@ class Student:
 
     def permitted(self, state: Any, offered: np.ndarray) -> np.ndarray:
         """Those of the offered actions that the prior allows."""
-        known = None if self.model is None else self.model.allowed
+        known = None if self.model is None or self.reader else self.model.allowed
         return offered if known is None else offered & known[state]
 
     def note_offer(self, state: int, given: np.ndarray) -> bool:
         """Plans count on every action that a state has been offered. Says if they gain one."""
+        if self.reader is not None:  # its plans count on every action
+            return False
         self.is_restricted = True
         return self._memory.note_offer(state, given)
 
@@ -179,4 +202,7 @@ class Student:
             raise ValueError(f"{self.agent.name} has no prior, so it has no posterior.")
         sampler, statistics = self.agent.sampler.for_fit(settings), self.statistics()
         also_known["offered"], labels = self.allowed, self.labels
-        return lambda: sample_posterior(sampler, statistics, size, seed, labels, **also_known)
+        steps = self._memory.steps()
+        return lambda: sample_posterior(
+            sampler, statistics, size, seed, labels, steps, **also_known
+        )

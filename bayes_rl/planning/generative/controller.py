@@ -1,5 +1,6 @@
 """Following a `Policy` from Python, one decision at a time."""
 
+import copy
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from bayes_rl.core import mdp_fields
+from bayes_rl.core.generative.checking import described
 from bayes_rl.planning.generative.policy import FALLS_SHORT, Policy
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.compiling import compiled
@@ -14,19 +16,45 @@ from bayes_rl.support.errors import PlanningWarning, warn
 
 
 class Controller:
-    """It solves again only when the state is one that its policy does not cover."""
+    """It solves again only when the state is one that its policy does not cover.
 
-    def __init__(self, policy: Policy) -> None:
-        self.policy, self.has_fallen_short = policy, False
+    Attributes:
+        asked, found: the latest state with its step, and what `decided` gave for them.
+        origin: the state and step that it last solved from, if any.
+    """
 
-    def decide(self, state: np.ndarray, step: int) -> tuple[int, np.ndarray]:
+    def __init__(self, policy: Policy, asked: tuple[float, ...] = (), found: Any = None) -> None:
+        self.policy, self.asked, self.found = policy, asked, found
+        self.origin: tuple[float, ...] = ()
+        self.has_fallen_short = False
+
+    def decide(self, state: Any, step: int) -> tuple[int, np.ndarray]:
         """The action, and the values of them all."""
-        given = np.append(state, step)
-        if not (found := np.asarray(_decided(self.policy, given)))[0]:
-            self.policy, is_kept = _solved(self.policy, given)
-            self.has_fallen_short |= not is_kept
-            found = np.asarray(_decided(self.policy, given))
-        return int(found[1]), found[2:]
+        if (asked := (*state, step)) != self.asked:
+            given = np.array(asked, float)
+            if not (found := np.asarray(_decided(self.policy, given)))[0]:
+                self.policy, is_kept = _solved(self.policy, given)
+                self.origin, self.has_fallen_short = asked, self.has_fallen_short or not is_kept
+                found = np.asarray(_decided(self.policy, given))
+            self.asked, self.found = asked, found
+        return int(self.found[1]), self.found[3:]
+
+    def promise(self, state: Any, step: int) -> float:
+        """What `Policy.promised` would give if the episode began here."""
+        self.decide(state, step)
+        return self.found.item(2)
+
+    def __deepcopy__(self, _: Any) -> "Controller":
+        return copy.copy(self)  # a policy never changes
+
+
+def check_has_values(action_values: np.ndarray, policy: Policy, state: Any) -> None:
+    if not np.isfinite(action_values).all():
+        raise ValueError(
+            f"The prior's step gives no finite reward in the state "
+            f"{described(policy.mdp.fields, state)}. Check the state, and any log, root or "
+            "division in step."
+        )
 
 
 class PlannedPolicy:
@@ -41,7 +69,7 @@ class PlannedPolicy:
             policy.mdp.fields.flat(state), checked_step(step, policy.planner.criterion.horizon)
         )
 
-    def at(self, state: np.ndarray, step: int) -> int:
+    def at(self, state: Any, step: int) -> int:
         action = self.controller.decide(state, step)[0]
         if self.controller.has_fallen_short and not self._has_warned:
             self._has_warned = True
@@ -68,12 +96,15 @@ def chances_from(choice: Any, n_actions: int) -> np.ndarray:
     return 1.0 * (np.arange(n_actions) == array)
 
 
-@compiled
-def _decided(policy: Policy, given: Array) -> Any:
+def decided(policy: Policy, given: Array) -> Any:
     """As one array, since each that crosses into or out of JAX has its cost."""
     state, step = given[:-1], given[-1].astype(int)
     values = policy.action_values(state, step)
-    return jnp.r_[policy.covers(state, step), policy.best(values), values]
+    promise = policy.promised(values, 0)
+    return jnp.r_[policy.covers(state, step), policy.best(values), promise, values]
+
+
+_decided = compiled(decided)
 
 
 @compiled
