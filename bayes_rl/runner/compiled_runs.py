@@ -17,7 +17,7 @@ from bayes_rl.core.mdp import MDP, replace_unchecked
 from bayes_rl.core.statistics import empty_statistics, with_raw_capacity
 from bayes_rl.planning.solve import solve
 from bayes_rl.runner import engine
-from bayes_rl.runner.continuing import STRETCH, Goal
+from bayes_rl.runner.continuing import Goal, stretch_length
 from bayes_rl.runner.episodic import Progress
 from bayes_rl.runner.generative import NO_GAIN, GenerativeWorld
 from bayes_rl.runner.recorder import Recorder
@@ -162,7 +162,7 @@ class CompiledRuns:
         count = max(2**22 // work, 1) if self._is_batched and not self._solves else 1
         while (left := until - min(r.n_units for r in self.recorders)) > 0:
             # Stretches that an episode's end cuts short leave more of them to do.
-            needed = left if self.request.horizon else left // STRETCH + 32
+            needed = left if self.request.horizon else left // stretch_length(self.agent) + 32
             count, started = min(count, needed, self.program.capacity), time.perf_counter()
             self._singly_if_needed(functools.partial(self._round, count))
             yield min(r.n_units for r in self.recorders)
@@ -206,7 +206,10 @@ class CompiledRuns:
 
     def _advance(self, block: RunBlock, count: int) -> tuple[Progress, Any]:
         request, progress = self.request, block.progress
-        n_steps = min((self._n_stretches + count) * (request.horizon or STRETCH), request.n_steps)
+        n_steps = min(
+            (self._n_stretches + count) * (request.horizon or stretch_length(self.agent)),
+            request.n_steps,
+        )
         progress = progress._replace(statistics=with_raw_capacity(progress.statistics, n_steps))
         numbers = np.int64(self._n_stretches), np.int64(count)
         advance = engine.advance if self.agent.batches_well else engine.advance_alone

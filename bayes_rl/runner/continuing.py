@@ -19,7 +19,7 @@ from bayes_rl.runner.episodic import Progress, Report, learn, reported_rows
 from bayes_rl.runner.generative import GenerativeWorld, play_stretch
 from bayes_rl.runner.world import roll_out, start_state
 
-STRETCH = 128
+_LONGEST_STRETCH = 128
 
 
 class Goal(NamedTuple):
@@ -37,6 +37,12 @@ class Place(NamedTuple):
     budget: Budget  # what is left of the episode's
     length: Any  # of the episode so far
     is_due: Any
+
+
+def stretch_length(agent: Agent) -> int:
+    """No longer than an episode can be."""
+    is_fixed = isinstance(agent.schedule, int)
+    return min(int(agent.schedule), _LONGEST_STRETCH) if is_fixed else _LONGEST_STRETCH
 
 
 def first_place(
@@ -64,7 +70,7 @@ def run_stretch(
     progress: Progress,
     key: Array,
 ) -> tuple[Progress, Report]:
-    task, world, goal = setting
+    (task, world, goal), length = setting, stretch_length(agent)
     plan_key, step_key = jax.random.split(key)
     n_left, was_due = goal.n_steps - progress.place.n_steps, progress.place.is_due
 
@@ -93,12 +99,12 @@ def run_stretch(
     (state, sound, place), seen, promises = jax.lax.cond(was_due, replan, carry_on)
     if isinstance(world, GenerativeWorld):
         played = play_stretch(
-            world, place.policy, agent.epsilon, (place.state, place.n_steps), STRETCH, step_key
+            world, place.policy, agent.epsilon, (place.state, place.n_steps), length, step_key
         )
         place, steps, reached, curves = place._replace(policy=played.policy), *played[1:]
         pair = watched = steps.action
     else:
-        policy = jnp.broadcast_to(place.policy, (STRETCH, task.n_states))
+        policy = jnp.broadcast_to(place.policy, (length, task.n_states))
         steps = roll_out(step_key, world, policy, place.state, (agent.epsilon, place.choices))
         pair, reached = steps.state * task.n_actions + steps.action, steps.next_state
         watched = (
@@ -109,10 +115,10 @@ def run_stretch(
             "reward": steps.reward,
             "estimated_regret": place.promised - steps.reward,
         }
-    number = jnp.arange(1, STRETCH + 1)
+    number = jnp.arange(1, length + 1)
     n_visits = jnp.tril(watched[:, None] == pair).sum(-1)
     ends = (n_visits >= place.budget.visits.ravel()[watched]) | (number >= place.budget.steps)
-    n_taken = jnp.minimum(jnp.where(ends.any(), ends.argmax() + 1, STRETCH), n_left)
+    n_taken = jnp.minimum(jnp.where(ends.any(), ends.argmax() + 1, length), n_left)
     step = place.n_steps + number - 1
     steps = replace(steps, taken=number <= n_taken, first=step == 0, step=step)
 

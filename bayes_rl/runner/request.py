@@ -11,7 +11,7 @@ from bayes_rl.agents.base import Agent, Task, check_is_agent
 from bayes_rl.agents.built_in import BuiltInAgent
 from bayes_rl.agents.driving import prepared
 from bayes_rl.agents.psrl import PSRL
-from bayes_rl.runner.continuing import STRETCH
+from bayes_rl.runner.continuing import stretch_length
 from bayes_rl.runner.recorder import curve_points
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.capacity import require_memory
@@ -65,7 +65,7 @@ class Request:
                 "The steps of this run",
                 "Use fewer seeds or steps.",
             )
-            size += width * (self.horizon or STRETCH)
+            size += width * (self.horizon or stretch_length(agent))
         return replace(self, agent=agent, recorded_size=size)
 
 
