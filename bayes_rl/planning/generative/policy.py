@@ -12,7 +12,7 @@ from jax import Array
 from bayes_rl.core.generative.frozen import FrozenMDP
 from bayes_rl.core.steps import Steps
 from bayes_rl.planning.criterion import Criterion
-from bayes_rl.planning.generative.quadrature import Quadrature
+from bayes_rl.planning.generative.quadrature import KnownByContents, Quadrature
 from bayes_rl.planning.tables import greedy
 from bayes_rl.support.generator import as_key
 
@@ -39,11 +39,12 @@ class Solved(NamedTuple):
     has_converged: Any
 
 
-class Planner:
+class Planner(KnownByContents):
     """Takes the best mean reward, which is optimal if no action bears on a later reward.
 
     Attributes:
         work: roughly the operations in one solution.
+        decision_work: roughly the outcomes that one decision looks at.
     """
 
     name, is_exact, work = "one step", True, 0.0
@@ -55,6 +56,7 @@ class Planner:
         self.is_relevant, self.is_moving = mdp.fields.mask(relevant), mdp.fields.mask(self.moving)
         self.lookahead = Quadrature(mdp, () if self.is_myopic else self.moving, LOOKAHEAD_NODES)
         self.is_exact = self.is_exact and self.lookahead.is_exact
+        self.decision_work = 64 + mdp.n_actions * len(self.lookahead)
 
     @property
     def is_myopic(self) -> bool:

@@ -18,6 +18,7 @@ from bayes_rl.core.generative.frozen import CONTINUOUS, UNBOUNDED, FrozenMDP
 from bayes_rl.core.rewards.affine import family_of, transform_of
 from bayes_rl.core.rewards.distributions import base_distribution, checked_log_prob, mean_of
 from bayes_rl.support.generator import as_key, key_bits, sample
+from bayes_rl.support.jaxprs.digest import digest_of
 
 MOST_LISTED = 4096  # joint values of a step's discrete sites
 _NORMAL = (dist.Normal, dist.LogNormal, dist.MultivariateNormal)
@@ -36,7 +37,22 @@ class Outcomes(NamedTuple):
     is_possible: Any  # whether the episode can go on from it in some draw
 
 
-class Quadrature:
+class KnownByContents:
+    """Equal if all attributes are, so that compiled code is shared. It must not change."""
+
+    @functools.cached_property
+    def digest(self) -> Any:
+        own = {n: getattr(x, "digest", x) for n, x in sorted(vars(self).items())}
+        return digest_of([type(self), own]) or id(self)
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, KnownByContents) and self.digest == other.digest
+
+
+class Quadrature(KnownByContents):
     """A product rule over the sampled entries that `fields`, the reward and the ending rest on.
 
     Discrete values are listed, and counts are taken over a window. Real ones get a rule for the

@@ -42,7 +42,8 @@ class RolloutPlanner(Planner):
         super().__init__(mdp, criterion)
         self.n_trials = int(np.clip(_STEPS_A_SEARCH / (_ROUNDS * _CANDIDATES * self.reach), 2, 32))
         self.n_rollouts = int(np.clip(_STEPS_AN_EPISODE / (mdp.n_actions * self.reach**2), 4, 256))
-        self.work = 100.0 * (_STEPS_A_SEARCH + mdp.n_actions * self.n_rollouts * self.reach**2)
+        self.work = 32.0 * _ROUNDS * _CANDIDATES * self.n_trials * self.reach
+        self.decision_work = 8 * mdp.n_actions * self.n_rollouts * self.reach
 
     @property
     def description(self) -> str:

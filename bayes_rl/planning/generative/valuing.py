@@ -22,7 +22,7 @@ from bayes_rl.support.compiling import compiled, computed_once
 from bayes_rl.support.generator import as_key, key_bits
 
 _LONGEST = 2000  # steps, for a future without end
-_STEPS_IN_PYTHON, _STEPS_COMPILED, _WORK = 200_000, 2**20, 2**32
+_STEPS_IN_PYTHON, _OUTCOMES, _WORK = 200_000, 2**26, 2**32
 _FEWEST, _MOST = 32, 20_000  # episodes
 
 
@@ -113,8 +113,7 @@ def _summary(returns: np.ndarray, has_ended: Any, criterion: Criterion) -> Value
 def simulated_value(mdp: FrozenMDP, policy: Policy, criterion: Criterion) -> Value:
     """Of a planner's policy, which may have been made for another MDP with the same fields."""
     planner, weights = policy.planner, _weights(criterion)
-    each = len(weights) * (planner.work / planner.reach if planner.name == "simulation" else 0)
-    count = int(np.clip(min(_STEPS_COMPILED / len(weights), _WORK / (each + 1)), _FEWEST, _MOST))
+    count = int(np.clip(_OUTCOMES / (len(weights) * planner.decision_work), _FEWEST, _MOST))
     # Each start may need a solution of its own, which several episodes then share.
     n_starts = int(np.clip(_WORK / (planner.work + 1), _FEWEST, count))
     returns, has_ended = _returns((n_starts, count // n_starts), mdp, policy, weights)
