@@ -137,4 +137,4 @@ class FeatureScreen:
 @functools.partial(compiled, static_argnums=0)
 def _faults_in(model: GenerativeModel, row: Array) -> Array:
     step = unpacked(row + keep_on_calling_thread(row[0, -5] < 0), model.layout().fields.size)
-    return model.faults.in_steps(step)[0]
+    return model.layout().fold(model.layout().no_summaries, step)[1][0]
