@@ -37,14 +37,14 @@ def row(name: str, trials: pd.DataFrame) -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("families", nargs="*", help="the starts of their names")
     parser.add_argument("--logs", type=int, default=4, help="of each family")
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("families", nargs="*", default=[""], help="the starts of their names")
     arguments = parser.parse_args()
     seeds, found = range(arguments.first_seed, arguments.first_seed + arguments.logs), []
     print("| Logs of | Number | Claims | False claims | Above lower | Below upper | Gain |")
     print("|---" * 7 + "|")
-    for name in (name for name in WORLDS if name.startswith(tuple(arguments.families) or "")):
+    for name in (name for name in WORLDS if name.startswith(tuple(arguments.families))):
         found.append(pd.DataFrame([trial(name, seed) for seed in seeds]))
         print(row(name, found[-1]), flush=True)
     print(row("all", pd.concat(found)))

@@ -49,6 +49,14 @@ def test_a_sharp_confounder_is_not_taken_for_an_effect():
     assert_sample_mean(np.array([f.value for f in found]), world.worth(lambda s, t: 1.0, 200_000))
 
 
+def test_estimated_probabilities_widen_the_interval_only_if_they_depend_on_the_state():
+    def reach(name):
+        found = brl.estimate_value(WORLDS[name].log(0), "treat")
+        return np.ptp(found.interval) / 2 / found.error
+
+    assert reach("curved effect") < 2 < 2.4 < reach("wrong regression, wave")
+
+
 def test_errors_are_clustered_by_unit():
     data = WORLDS["repeated units"].log(0)
     clustered = brl.estimate_value(data, "treat").error

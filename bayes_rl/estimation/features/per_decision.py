@@ -108,7 +108,13 @@ def estimate_of(log: Episodes, worth: Worth, is_chosen: bool) -> Estimate:
     signs, steps = np.sign(worth.weights.round(12)), Groups(log.links.place, 0)
     index = np.array([tail_index(steps, reward, side) for side in (-signs, signs)])
     tails = np.array([-totals.min(), totals.max()]).clip(0) * index / (1 - index)
-    return Estimate([Spread(value, error, degrees, (totals**3).sum(), tails, worth.bias)])
+    bias = worth.bias
+    if log.data.probability is None:
+        # Both regressions are shrunk, which leaves some confounding: up to about a standard error,
+        # on generated logs in which the logger's choice depends strongly on the state.
+        dependence = sum(np.abs(steps.centred(each)).mean() for each in log.chances.T) / 2
+        bias = bias + min(4 * dependence, 1) * error / (1 + is_chosen) ** 0.5
+    return Estimate([Spread(value, error, degrees, (totals**3).sum(), tails, bias)])
 
 
 def problems_with(log: Episodes, worth: Worth) -> list[str]:
