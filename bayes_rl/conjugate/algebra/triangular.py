@@ -1,7 +1,7 @@
 """Triangular factors and solves, for a stack of matrices on the first axis.
 
 LAPACK takes one matrix at a time, at microseconds a call. Narrow ones are instead done side by
-side, by modified Gram-Schmidt. Its factor is as good as Householder's (Björck and Paige 1992).
+side, by Householder reflections that leave the factor's zeros alone.
 """
 
 import jax
@@ -12,31 +12,41 @@ from jax.scipy.linalg import solve_triangular
 _NARROW = 16
 
 
-def triangular_factor(rows: Array) -> Array:
-    """Upper triangular R with R'R = rows' rows. There must be no fewer rows than columns."""
-    width = rows.shape[-1]
-    if width > _NARROW:
-        return jnp.linalg.qr(rows, mode="r")
-
-    def eliminate(columns: Array, j: Array) -> tuple[Array, Array]:
-        products = (columns * columns[j]).sum(1) * (jnp.arange(width) >= j)[:, None]
-        inverse = jax.lax.rsqrt(jnp.where(products[j] > 1e-290, products[j], jnp.inf))
-        return columns - (products * inverse**2)[:, None] * columns[j], products * inverse
-
-    return jax.lax.scan(eliminate, rows.T, jnp.arange(width))[1].transpose(2, 0, 1)
+def with_rows(root: Array, rows: Array) -> Array:
+    """Upper triangular R with R'R = root' root + rows' rows, where `root` is such a factor."""
+    if (width := rows.shape[-1]) > _NARROW:
+        return jnp.linalg.qr(jnp.concatenate([root, rows], axis=1), mode="r")
+    old, columns, new = root.transpose(1, 2, 0), rows.T, []
+    for j in range(width):
+        top, products = old[j, j:], (columns * columns[0]).sum(1)
+        square = top[0] ** 2 + products[0]
+        norm = jnp.sqrt(jnp.where(square > 1e-290, square, jnp.inf))
+        row = (top[0] * top + products) * (1 / norm)
+        columns = columns[1:] - ((top + row)[1:] * (1 / (norm + top[0])))[:, None] * columns[0]
+        new.append(jnp.pad(row, [(j, 0), (0, 0)]))
+    return jnp.stack(new).transpose(2, 0, 1) if new else root
 
 
 def solved(factor: Array, sides: Array) -> Array:
     """x with `factor @ x = sides`, which is `[matrix, row, side]`."""
-    width = factor.shape[-1]
-    if width >= _NARROW:
+    if (width := factor.shape[-1]) >= _NARROW:
         return solve_triangular(factor, sides)
-    if not width:
-        return sides
-    columns = factor.T
+    columns, left, found = factor.T, sides.T, list[Array]()
+    for j in reversed(range(width)):
+        found.insert(0, left[:, j] / columns[j, j])
+        left = left[:, :j] - found[0][:, None] * columns[j, :j]
+    return jnp.stack(found).transpose(2, 0, 1) if found else sides
 
-    def substitute(left: Array, j: Array) -> tuple[Array, Array]:
-        found = left[:, j] / columns[j, j]
-        return left - found[:, None] * columns[j], found
 
-    return jax.lax.scan(substitute, sides.T, jnp.arange(width), reverse=True)[1].transpose(2, 0, 1)
+@jax.custom_jvp
+def log_determinant(matrix: Array, factor: Array) -> Array:
+    """Summed over the stack, of a factor of I + matrix' matrix. Only `matrix` has a derivative."""
+    return jnp.log(jnp.abs(jnp.diagonal(factor, axis1=1, axis2=2))).sum()
+
+
+@log_determinant.defjvp
+def _slope(inputs: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    # Differentiating the factorisation itself costs several times as much.
+    matrix, factor = inputs
+    inverse = solved(factor, jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape))
+    return log_determinant(*inputs), (matrix @ inverse @ inverse.mT * changes[0]).sum()

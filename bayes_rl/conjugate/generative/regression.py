@@ -20,7 +20,7 @@ from jax import Array
 from scipy.sparse import bmat, csr_array
 from scipy.sparse.csgraph import connected_components
 
-from bayes_rl.conjugate.algebra.triangular import solved, triangular_factor
+from bayes_rl.conjugate.algebra.triangular import log_determinant, solved, with_rows
 from bayes_rl.conjugate.gamma import gamma_evidence
 from bayes_rl.conjugate.generative.summaries import LeastSquares, Summary, mean_reach, whitened
 from bayes_rl.conjugate.linear_gaussian import JointlyNormal, Key
@@ -143,15 +143,13 @@ class Regression(JointlyNormal):
             width = unknowns.shape[1]
             matrix, target = jnp.moveaxis(slopes[:width, cells], 0, -1), -offset[cells]
             own_prior = jnp.broadcast_to(jnp.eye(width + 1), (len(blocks), width + 1, width + 1))
-            root = triangular_factor(
-                jnp.concatenate([jnp.c_[matrix, target[..., None]], own_prior], 1)
-            )
+            root = with_rows(own_prior, jax.lax.stop_gradient(jnp.c_[matrix, target[..., None]]))
             both = solved(root[:, :-1, :-1], jnp.stack([root[:, :-1, -1], standard[unknowns]], -1))
-            best = jax.lax.stop_gradient(both[..., 0])  # it minimises the squares
+            best = both[..., 0]  # it minimises the squares, so its own change does not count
             left = target - (matrix * best[:, None]).sum(-1)
             mean, deviation = mean.at[unknowns].set(best), deviation.at[unknowns].set(both[..., 1])
             squares = squares.at[blocks].set((left**2).sum(1) + (best**2).sum(1))
-            log_factor -= jnp.log(jnp.abs(jnp.diagonal(root, axis1=1, axis2=2)[:, :-1])).sum()
+            log_factor -= log_determinant(matrix, root[:, :-1, :-1])
         by_block = jax.ops.segment_sum(counts, self.block_of_group, self.n_blocks)
         return Solved(mean, deviation, squares, by_block, log_factor)
 

@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from bayes_rl.conjugate.algebra.triangular import triangular_factor
+from bayes_rl.conjugate.algebra.triangular import with_rows
 from bayes_rl.core.generative.observing import Observation, observed
 from bayes_rl.core.rewards.affine import family_of, transform_of
 from bayes_rl.core.rewards.families import times_log
@@ -44,18 +44,22 @@ class Summary:
     def observation(self, vector: Array, step: Steps) -> Observation:
         return observed(self.parameters.mdp_at(vector), step).sites[self.name].in_family_units()
 
-    def over(self, steps: Steps, of_step: Callable[[Steps], Any]) -> Any:
+    def of_step(self, step: Steps) -> Any:
+        raise NotImplementedError
+
+    def terms(self, steps: Steps) -> Any:
+        """What each step adds."""
         n_entries = math.prod(self.parameters.template.shape_of(self.name))
         n_passes = max(n_entries, self.parameters.size * self.is_forward)
         size = _AT_ONCE // (n_passes * self.parameters.size + 1)
         if size >= len(steps.action):
-            return jax.vmap(of_step)(steps)
-        return jax.lax.map(of_step, steps, batch_size=2 ** max(size.bit_length() - 1, 0))
+            return jax.vmap(self.of_step)(steps)
+        return jax.lax.map(self.of_step, steps, batch_size=2 ** max(size.bit_length() - 1, 0))
 
     def empty(self) -> Any:
         raise NotImplementedError
 
-    def added(self, old: Any, steps: Steps) -> Any:
+    def added(self, old: Any, terms: Any) -> Any:
         raise NotImplementedError
 
     def log_likelihood(self, vector: Array, data: Any) -> Array:
@@ -136,7 +140,7 @@ class LeastSquares(Summary):
     def empty(self) -> Factors:
         return Factors(np.zeros(self.shape), np.zeros(len(self.noise)))
 
-    def _rows(self, step: Steps) -> tuple[Array, Array, Array]:
+    def of_step(self, step: Steps) -> tuple[Array, Array, Array]:
         size, (n_actions, n_entries, _) = self.parameters.size, self._cases
         errors = lambda vector: whitened(self.observation(vector, step))[0]  # noqa: E731
         offset, linear = linearized(errors, jnp.zeros(size))
@@ -155,17 +159,15 @@ class LeastSquares(Summary):
         counts = jnp.broadcast_to(
             seen.counts.reshape(-1, 1), (seen.counts.size, n_entries // seen.counts.size)
         )
-        return jnp.c_[own, offset] / scale[:, None], group, counts.ravel() & step.taken
+        counts = counts.ravel() & step.taken
+        return jnp.where(counts[:, None], jnp.c_[own, offset] / scale[:, None], 0.0), group, counts
 
-    def added(self, old: Factors, steps: Steps) -> Factors:
-        rows, group, counts = jax.tree.map(
-            lambda x: x.reshape(-1, *x.shape[2:]), self.over(steps, self._rows)
-        )
+    def added(self, old: Factors, terms: Any) -> Factors:
+        rows, group, counts = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), terms)
 
         def folded(root: Array, numbers: Array) -> Factors:
             is_own = (group == numbers[:, None]) & counts
-            new = jnp.concatenate([root, jnp.where(is_own[..., None], rows, 0.0)], axis=1)
-            return Factors(triangular_factor(new), is_own.sum(1))
+            return Factors(with_rows(root, jnp.where(is_own[..., None], rows, 0.0)), is_own.sum(1))
 
         numbers = jnp.arange(len(self.noise))
         if numbers.size * rows.size <= _AT_ONCE:
@@ -214,7 +216,7 @@ class Tallies(Summary):
     def empty(self) -> np.ndarray:
         return np.zeros((2, self.parameters.size))
 
-    def _of(self, step: Steps) -> tuple[Array, Array]:
+    def of_step(self, step: Steps) -> tuple[Array, Array]:
         def entries(vector: Array) -> Array:
             base, value, _ = self.observation(vector, step)
             table = getattr(base, self.pair.parameter)
@@ -230,8 +232,8 @@ class Tallies(Summary):
         ]
         return source, jnp.stack(tallies, -1)
 
-    def added(self, old: Array, steps: Steps) -> Array:
-        source, tallies = self.over(steps, self._of)
+    def added(self, old: Array, terms: Any) -> Array:
+        source, tallies = terms
         return old + jax.ops.segment_sum(tallies.reshape(-1, 2), source.ravel(), old.shape[1]).T
 
     def log_likelihood(self, vector: Array, data: Array) -> Array:

@@ -117,8 +117,11 @@ class GenerativeModel(Model):
         )
 
     def _fold(self, old: dict[str, Any], steps: Steps) -> tuple[dict[str, Any], Array]:
-        new = {name: summary.added(old[name], steps) for name, summary in self.summaries.items()}
-        return new, self.faults.in_steps(steps, new)
+        terms = {name: summary.terms(steps) for name, summary in self.summaries.items()}
+        new = {
+            name: summary.added(old[name], terms[name]) for name, summary in self.summaries.items()
+        }
+        return new, self.faults.in_steps(steps, terms)
 
     def _terms(self, parts: list[ConjugatePart]) -> list[Term]:
         terms = [

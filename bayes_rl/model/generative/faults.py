@@ -43,11 +43,11 @@ class Faults:
         step = steps_in(np.zeros(2 * self._mdp.fields.size + 3))._replace(first=True)
         self.kinds = tuple(jax.eval_shape(self._found, step, dict.fromkeys(summarised, 0.0)))
 
-    def in_steps(self, steps: Steps, summaries: dict[str, Any]) -> Array:
-        """Bool `[step, fault]`, given the summaries with these steps in them."""
-        return jnp.column_stack([*jax.vmap(self._found, (0, None))(steps, summaries).values()])
+    def in_steps(self, steps: Steps, terms: dict[str, Any]) -> Array:
+        """Bool `[step, fault]`, given what each step adds to each summary."""
+        return jnp.column_stack([*jax.vmap(self._found)(steps, terms).values()])
 
-    def _found(self, step: Steps, summaries: dict[str, Any]) -> OrderedDict[Fault, Array]:
+    def _found(self, step: Steps, terms: dict[str, Any]) -> OrderedDict[Fault, Array]:
         flows, found = self.parameters.flows, OrderedDict[Fault, Array]()
         seen, generic = observed(self._mdp, step), observed(self._generic, step)
         for name, site in seen.sites.items():
@@ -74,8 +74,8 @@ class Faults:
             for e in equations_in(self._mdp.step.code.jaxpr)
         ):
             found[Fault("index", "", False)] = self._reads_out_of_range(step)
-        for name, summary in summaries.items():
-            found[Fault("undefined", name, True)] = ~jnp.isfinite(ravel_pytree(summary)[0]).all()
+        for name, term in terms.items():
+            found[Fault("undefined", name, True)] = ~jnp.isfinite(ravel_pytree(term)[0]).all()
         return found
 
     def _reads_out_of_range(self, step: Steps) -> Array:
