@@ -32,8 +32,9 @@ _WORK = 2**31  # successors looked up in one solution
 _MOST_OF_REAL_AXES, _FEWEST_POINTS = 40_000, 9
 _NODES = (48, 21, 36, 27, 16)  # of the quadrature, by the number of real axes
 _PATHS, _MARGIN, _MOST_PASSES = 32, 0.1, 3
-# Noise below this share of a cell is lost in the spreading, so its mean does as well.
-_NEGLIGIBLE = 0.2
+# Spreading a point over its neighbours adds a variance of about a sixth of a cell squared. Noise
+# with a standard deviation below this share of a cell is better stood for by that alone.
+_NEGLIGIBLE = 0.5
 
 
 class GridPlanner(Tabulated):
@@ -94,6 +95,9 @@ class GridPlanner(Tabulated):
     def _holds(self, space: tuple[Array, Array], extent: Array) -> Array:
         place = (extent[..., self.axes] - space[0]) / space[1]
         return ((place >= 0) & (place <= self.sizes - 1) | ~np.isnan(self.limits[0])).all()
+
+    def trial_action(self, policy: Policy, state: Array, step: Array) -> Array:
+        return policy.best(self.looked_ahead(self.rule, policy, state, step))
 
     def covers(self, solved: Solved, state: Array, step: Array) -> Array:
         return super().covers(solved, state, step) & self._holds(solved.space, state)
@@ -170,7 +174,7 @@ class GridPlanner(Tabulated):
             own = replace(policy, solved=self._solved_on(self._space(extent), mdp, state))
 
             def path(key: Array) -> Any:
-                act = lambda _, state, step, key: (None, own.action(state, step))  # noqa: E731
+                act = lambda _, state, step, key: (None, self.trial_action(own, state, step))  # noqa: E731
                 return roll_out(mdp, act, None, (state, step), self.reach, key, horizon)[1].steps
 
             reached = extent_of(jax.vmap(path)(jax.random.split(key, _PATHS // 4)))

@@ -83,9 +83,11 @@ class Planner(KnownByContents):
 
     def action_values(self, policy: "Policy", state: Array, step: Array) -> Array:
         """By one step of lookahead from the state itself."""
+        return self.looked_ahead(self.lookahead, policy, state, step)
 
+    def looked_ahead(self, rule: Quadrature, policy: "Policy", state: Array, step: Array) -> Array:
         def of_action(action: Array) -> Array:
-            after = self.lookahead.outcomes(policy.mdp, state, action)
+            after = rule.outcomes(policy.mdp, state, action)
             if self.is_myopic:
                 return after.chance @ after.reward
             later = jnp.where(
