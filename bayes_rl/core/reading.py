@@ -27,6 +27,7 @@ class Reading:
     n_padding: int = 0  # steps left out that stay in a terminal state and pay nothing
     coded: dict[str, list[Any]] = field(default_factory=dict)  # the labels of features, by field
     n_cut_off: int = 0  # steps with features that neither terminate nor have next values
+    sorted_fields: tuple[str, ...] = ()  # those whose codes are in an order that nobody chose
 
     def __str__(self) -> str:
         if self.layout is None:

@@ -29,8 +29,8 @@ _PLAIN = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"), "")
 _PLAIN |= dict.fromkeys(map(ord, "\u00a0\u202f\u2009\u3000"), " ")
 _PLAIN |= {0xFF01 + i: chr(0x21 + i) for i in range(94)}
 _PLAIN_TYPES = (pd.StringDtype, pd.CategoricalDtype)
-_FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y", "wahr", "vrai", "verdadero"], True)
-_FLAGS |= dict.fromkeys(["", "0", "false", "f", "no", "n", "falsch", "faux", "falso"], False)
+FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y", "wahr", "vrai", "verdadero"], True)
+FLAGS |= dict.fromkeys(["", "0", "false", "f", "no", "n", "falsch", "faux", "falso"], False)
 _POINT = re.compile(r"[-+]?(\d{1,3}(,\d{3})+|\d*)(\.\d*)?([eE][-+]?\d+)?")
 _COMMA = re.compile(r"[-+]?(\d{1,3}(\.\d{3})+|\d*)(,\d*)?([eE][-+]?\d+)?")
 # Without its sign, an exponent may be part of a code such as 2E10. Past 15 digits, some are lost.
@@ -280,7 +280,7 @@ class Table:
 
 
 def _flag(text: str) -> bool | None:
-    return _FLAGS.get(re.sub(r"(?<=^[01])[.,]0+$", "", without_exponent(text)).lower())
+    return FLAGS.get(re.sub(r"(?<=^[01])[.,]0+$", "", without_exponent(text)).lower())
 
 
 def _number(text: str, form: re.Pattern[str], thousands: str, decimal: str) -> float | None:

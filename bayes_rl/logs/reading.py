@@ -10,7 +10,7 @@ from bayes_rl.core.reading import Reading
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.logs import roles
 from bayes_rl.logs.assembly import Listed, assembled
-from bayes_rl.logs.cells import Table
+from bayes_rl.logs.cells import FLAGS, Table
 from bayes_rl.logs.cohort_logs import (
     is_cohort_log,
     labels_listed,
@@ -248,6 +248,11 @@ def read_transitions(
         n_padding,
         data.feature_labels,
         _count_cut_off(data),
+        tuple(
+            name
+            for name, found in data.feature_labels.items()
+            if name not in categories and not all(str(x).lower() in FLAGS for x in found)
+        ),
     )
     return data
 

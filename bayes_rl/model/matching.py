@@ -109,6 +109,13 @@ def labels_for(model: Model, data: Transitions, made_for: Any = ()) -> Labels:
                 f"change that, list them with read_transitions(..., {kind}s=...) or --{kind}s.",
                 LogWarning,
             )
+    for name in data.reading.sorted_fields if made_for != data.action_labels else ():
+        warn(
+            f"The log's {name!r} is text in alphabetical order, so the prior's {name} = 0, 1, ... "
+            f"are taken to be {first_few(data.feature_labels[name])}. To confirm or change that, "
+            f"list them with read_transitions(..., states={{{name!r}: [...]}}).",
+            LogWarning,
+        )
     return Labels(*every)
 
 
