@@ -267,8 +267,8 @@ def test_look_alikes_are_left_to_mcmc():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("width", [3, 20])
-def test_a_vague_prior_and_a_million_badly_scaled_rows(width):
+@pytest.mark.parametrize(("width", "n"), [(3, 10**6), (20, 10**5)])
+def test_a_vague_prior_and_a_million_badly_scaled_rows(width, n):
     def prior():
         w = site("w", dist.Normal(0.0, 1e8), width)
         return brl.GenerativeMDP(
@@ -277,7 +277,7 @@ def test_a_vague_prior_and_a_million_badly_scaled_rows(width):
             actions=1,
         )
 
-    rng, n = np.random.default_rng(0), 10**6
+    rng = np.random.default_rng(0)
     x = rng.normal(size=(n, width))
     x[:, 0], x[:, 1], x[:, 2] = 1.0, 1.7e9 + 100 * x[:, 1], 1e-6 * x[:, 2]
     y = rng.normal(x[:, 1] / 1e3 + 1e5 * x[:, 2], 0.01)

@@ -23,6 +23,8 @@ from bayes_rl.conjugate.recognition import NotConjugateError, copies_of
 from bayes_rl.core.statistics import Layout, empty_statistics
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.runtime import in_float64
+from bayes_rl.tracing.reach import reach
+from bayes_rl.tracing.step_parameters import monomials
 from bayes_rl.tracing.traced_prior import TracedPrior
 
 pytestmark = pytest.mark.stack
@@ -136,6 +138,14 @@ def flow_claims(seed, points):
     if flow.power is not None:
         assert_close(*(y / x**flow.power))
         yield "power"
+    if flow.degree is not None:
+        found = computed_once(lambda: monomials(lambda x: apply(x).ravel(), SHAPE, flow.degree))
+        multiple, source = found
+        assert_close(y, np.where(source >= 0, multiple * x[:, source] ** flow.degree, multiple))
+        assert (
+            not flow.is_everywhere or (source >= 0)[np.isfinite(multiple) & (multiple != 0)].all()
+        )
+        yield "degree"
     if flow.affine:
         assert_close(y[1], y[0] + slopes @ (x[1] - x[0]))
         part = LinearGaussian.of(traced, ["x"])
@@ -147,6 +157,36 @@ def flow_claims(seed, points):
         if (sources := part.sources_of(("x", 0))) is not None:
             assert_close(slopes * (sources[:, None] != np.arange(x.shape[1])), 0)
             yield "single sources"
+
+
+# Ways for a step to read its parameters, given an action and a state of which nothing is known.
+READS = [
+    lambda x, action, state: x[action, state][None, None],
+    lambda x, action, state: x[state, action][None, None] * x[:1],
+    lambda x, action, state: x[jnp.array([action, state])],
+    lambda x, action, state: jnp.where(state > 0, x[action], x[0])[None],
+    lambda x, action, state: (jnp.arange(len(x)) == action)[:, None] * x * state,
+    lambda x, action, state: (jax.nn.one_hot(state, len(x)) @ x)[None],
+    lambda x, action, state: jnp.zeros(x.shape).at[state].set(x[action]),
+]
+
+
+def reach_claims(seed, points):
+    """An element that is said not to reach an output leaves it as it is, in every state."""
+    apply, action, size = program(seed, ON_ROWS + ON_ELEMENTS), np.array(seed % 5), points[0].size
+
+    def function(x, action, state):
+        return READS[seed % len(READS)](apply(x.reshape(SHAPE)), action, state).ravel()
+
+    def in_states(x):
+        return lax.map(lambda state: function(x, action, state), np.arange(-2, 6))
+
+    may = computed_once(lambda: reach(function, size, action, np.array(0)))
+    y = evaluated(in_states, points[0].ravel() + np.r_[np.zeros((1, size)), 3 * np.eye(size)])
+    does = ~np.isclose(y[1:], y[0], rtol=1e-12, equal_nan=True).all(1).T
+    assert not (does & ~may).any()
+    if not may.all():
+        yield "reach"
 
 
 def product_claims(seed, points):
@@ -193,7 +233,7 @@ def mixture_claims(seed, points):
         yield "mixtures"
 
 
-@pytest.mark.parametrize("claims", [flow_claims, product_claims, mixture_claims])
+@pytest.mark.parametrize("claims", [flow_claims, reach_claims, product_claims, mixture_claims])
 @in_float64
 def test_whatever_is_claimed_of_a_random_program_is_true(claims):
     checked, wrong = collections.Counter(), {}
