@@ -1,4 +1,10 @@
-"""Small priors with features, and steps for them."""
+"""Small priors with features, and steps for them.
+
+`python tests/live_priors.py FOLDER STORE` writes their fixtures: the saved files, and a store.
+"""
+
+import sys
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,3 +79,29 @@ def tire(learner, first, count):
         actions.append(action := learner.act(state))
         learner.observe(state, action, np.sin(number) + action * (1 - now), {"fatigue": after})
     return actions
+
+
+def serve(cohort):
+    """Every kind of row of `tiring` at horizon 2. Each decision is forced."""
+    first = cohort.decide("ann", {"fatigue": 0.0, "time": 8.0}, ["prompt"]).id
+    other = cohort.decide("bo", {"fatigue": 0.25, "time": 9.5}, ["rest"]).id
+    cohort.report(cohort.decide("ann", {"fatigue": 1.1, "time": 8.0}, ["prompt"]).id, -0.5, None)
+    cohort.report(first, 1.0, {"fatigue": 1.1})
+    cohort.report(other, 0.2, {"fatigue": 0.1, "time": 9.5}, truncated=True)
+    cohort.decide(3, {"fatigue": 0.0, "time": 7.0}, ["rest"])
+
+
+def tiring_cohort(prior=tiring, **keywords):
+    return brl.Cohort(brl.PSRL(prior), actions=["rest", "prompt"], horizon=2, **keywords)
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    folder.mkdir()
+    tire(made := brl.Learner(brl.PSRL(tiring), horizon=4), 0, 10)
+    made.save(folder / "tiring.learner")
+    brl.run(linear, brl.PSRL(linear), horizon=1, episodes=12, seeds=2).save(
+        folder / "linear.result"
+    )
+    with tiring_cohort(store=sys.argv[2]) as served:
+        serve(served)

@@ -14,7 +14,6 @@ from store_cases import contents_of
 import bayes_rl as brl
 from bayes_rl.cli import main
 from bayes_rl.storage.stores import database
-from bayes_rl.storage.stores.database import STORE_VERSION
 from bayes_rl.storage.stores.frames import read_store
 
 POOR, RICH = STATES
@@ -47,8 +46,8 @@ def assert_is_whole(cohort):
 
 
 @pytest.mark.stack
-@pytest.mark.parametrize("name", [*(f"v{n + 1}" for n in range(STORE_VERSION)), "v1_killed"])
-def test_a_store_of_each_version_opens(name, tmp_path):
+@pytest.mark.parametrize("name", ["v1", "v2", "v1_killed"])
+def test_a_store_of_labels_of_each_version_opens(name, tmp_path):
     for file in (ROOT / "tests" / "fixtures" / "stores").glob(f"{name}.db*"):
         shutil.copy(file, tmp_path)
     before = contents_of(tmp_path)

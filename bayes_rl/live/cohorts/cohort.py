@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_rl.agents.base import Agent, check_is_agent
-from bayes_rl.agents.bayesian import BayesianAgent
+from bayes_rl.agents.bayesian import BayesianAgent, fields_of
 from bayes_rl.core.labels import Labels
 from bayes_rl.live.cohorts.ledger import Ledger
 from bayes_rl.live.cohorts.pool import chances_of, picked
 from bayes_rl.live.cohorts.renewal import Pools
 from bayes_rl.live.cohorts.units import Units
-from bayes_rl.live.cohorts.vocabulary import Vocabulary
+from bayes_rl.live.cohorts.vocabulary import FeatureStates, Vocabulary
 from bayes_rl.live.screening import as_ending, as_reward
 from bayes_rl.live.student import Student
 from bayes_rl.model.analysis import analyse
@@ -60,6 +60,7 @@ class Cohort:
     Args:
         agent: any agent, built in or your own.
         states, actions: every label, in the order of the prior's indices: text, numbers or tuples.
+            Leave `states` out if the prior returns a `GenerativeMDP`. A state is then a dictionary.
         horizon: decisions in a unit's episode. None: it lasts until an outcome ends it.
         store: a SQLite file, which is opened if it exists and may be shared between processes. A
             call that has returned is on the disk. None keeps everything in memory.
@@ -70,7 +71,7 @@ class Cohort:
         self,
         agent: Agent,
         *,
-        states: Any,
+        states: Any = None,
         actions: Any,
         horizon: int | None = None,
         store: str | Path | None = None,
@@ -79,15 +80,22 @@ class Cohort:
     ) -> None:
         check_jax_is_usable()
         check_is_agent(agent)
-        self._states, self._actions = words = (
-            Vocabulary("state", states),
-            Vocabulary("action", actions),
-        )
+        if (states is None) != ((fields := fields_of(agent)) is not None):
+            raise ValueError(
+                "Give states=, with every label, unless the agent's prior returns a GenerativeMDP. "
+                "If it does, leave states= out."
+            )
+        self._states: Any = Vocabulary("state", 1 if fields else states)
+        self._actions = Vocabulary("action", actions)
         shape = len(self._states), len(self._actions)
         if isinstance(agent, BayesianAgent) and agent.prior is not None:
-            analyse(agent.prior, agent.method).check_fits(*shape, "the cohort")
+            analyse(agent.prior, agent.method).check_fits(*shape, "the cohort", fields)
         self._student = student = Student(agent, horizon, shape, seed, is_shared=True)
-        student.label(Labels(self._states.labels, self._actions.labels))
+        if student.reader is not None:
+            self._states = FeatureStates(student.reader)
+            _check_order(self._actions.labels, student.model)
+        words = self._states, self._actions
+        student.label(Labels(self._states.labels or None, self._actions.labels))
         self.agent, self.horizon = student.agent, student.horizon
         self._everything = np.ones(shape[1], bool)
         self._clip = None if clip is None else self._checked_clip(clip)
@@ -153,19 +161,22 @@ class Cohort:
                 self._catch_up()
                 if allowed is not None or self._student.is_restricted:
                     self._student.note_offer(index, offered)
-                self._renew_for(name)
+                self._renew_for(name, index, permitted)
                 return self._decided(name, index, None if allowed is None else offered, permitted)
             except sqlite3.DatabaseError as error:
                 raise explanation(error, self._store.path) from None
 
-    def _renew_for(self, unit: str) -> None:
+    def _renew_for(self, unit: str, state: Any, permitted: np.ndarray) -> None:
         pools, units = self._pools, self._units
         if pools.is_stale and (pools.is_overdue or not units.age_of_plan(units.place_of(unit))):
             pools.renew()
+        if pools.latest.needs_solving:  # so do that before other processes are kept waiting
+            pool, _ = units.plans_for(place := units.place_of(unit), self._store.next_id())
+            pool.takers(place.step if self.horizon else 0, state, permitted)
         pools.pass_on_news()
 
     def _decided(
-        self, unit: str, state: int, offered: np.ndarray | None, permitted: np.ndarray
+        self, unit: str, state: Any, offered: np.ndarray | None, permitted: np.ndarray
     ) -> Decision:
         store, units, numbers = self._store, self._units, self._actions.numbers
         allowed = None if offered is None else [numbers[i] for i in np.flatnonzero(offered)]
@@ -177,7 +188,7 @@ class Cohort:
             action, chance = picked(takers, chances, self._uniform(id))
             store.add_decision(
                 (id, unit, place.episode or id, place.step),
-                (self._states.numbers[state], allowed, numbers[action], chance),
+                (self._states.stored(state), allowed, numbers[action], chance),
             )
         units.note(place, id, pool, pool.after(agreeing, takers, action))
         return Decision(id, self._actions.labels[action], chance, place.step)
@@ -199,15 +210,16 @@ class Cohort:
         nor does one that is refused.
 
         Args:
-            next_state: may be None if the step terminated.
+            next_state: as for `Learner.observe`.
             terminated, truncated: as for `Learner.observe`. Either ends the episode that the
                 decision belonged to, and no later one.
         """
         id, reward, reached = _checked_id(id), as_reward(reward), None
-        terminated, truncated = as_ending(next_state, terminated, truncated)
+        given = {} if self._student.reader else next_state  # the store knows if it is needed
+        terminated, truncated = as_ending(given, terminated, truncated)
         if next_state is not None:
             index = self._states.index(next_state, "next_state")
-            reached = self._states.numbers[index]
+            reached = self._states.stored(index)
             terminated = terminated or index in self._student.known_terminal
         self._store.check_is_usable()
         with self._lock:
@@ -234,6 +246,9 @@ class Cohort:
                     f"Decision {id} already has a different outcome, which stands: "
                     f"{self._described(earlier)}."
                 )
+            if outcome.next_state is None and (reader := self._student.reader) is not None:
+                has_ended = outcome.terminated or outcome.truncated
+                reader.check_may_lack_next(has_ended or decided.step + 1 == self.horizon)
             decided.reward, decided.terminated = outcome.reward, outcome.terminated
             decided.next_state = outcome.next_state or NO_LABEL
             step = ledger.step_of(decided)
@@ -241,9 +256,9 @@ class Cohort:
         ledger.learn(step, self._pools.count)
 
     def _described(self, outcome: Outcome) -> str:
-        index = self._states.index_of.get(outcome.next_state or NO_LABEL)
+        index = outcome.next_state and self._states.found(outcome.next_state)
         shown = outcome._asdict() | {
-            "next_state": None if index is None else self._states.labels[index]
+            "next_state": None if index is None else self._states.shown(index)
         }
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())
 
@@ -336,6 +351,13 @@ class Cohort:
         store = "" if self._store.path is None else f", store={str(self._store.path)!r}"
         outcomes = counted(self._ledger.n_outcomes, "outcome")
         return f"Cohort({self.agent!r}, horizon={self.horizon}{store}: {outcomes})"
+
+
+def _check_order(labels: list[Any], model: Any) -> None:
+    """A log's actions are matched to the prior's by value, and a cohort's by position."""
+    values = model.examples.actions[0].tolist()
+    if labels != values and all(label in values for label in labels):
+        raise ValueError(f"actions lists the prior's values in another order. Give {values}.")
 
 
 def _checked_path(name: str, path: Any) -> Path:

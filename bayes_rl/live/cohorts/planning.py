@@ -1,6 +1,7 @@
 """Many plans from what is known, in one compiled call."""
 
 import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,16 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_rl.agents import driving
 from bayes_rl.agents.base import Agent
 from bayes_rl.agents.bayesian import BayesianAgent
-from bayes_rl.agents.driving import (
-    budget_of,
-    decide,
-    failure_of,
-    is_sound,
-    observations,
-    plans_at_random,
-)
 from bayes_rl.live.knowledge import Knowledge, Program, Snapshot
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.compiling import compiled
@@ -26,12 +20,14 @@ from bayes_rl.support.runtime import to_numpy
 
 _FEWEST, _MOST, _MOST_BY_MCMC = 64, 1024, 256
 _WORK = 2**20  # probabilities drawn or read, for a whole pool
+# With features: a planner's operations for a whole pool, and what a plan costs besides.
+_FEWEST_SOLVED, _SOLVING, _OVERHEAD = 16, 2**24, 2**16
 _SIDE_BY_SIDE = 2**21  # probabilities held at once
 
 
 class Plans(NamedTuple):
     agent_state: Any
-    action_values: Any  # [plan, step, S, A]
+    action_values: Any  # [plan, step, S, A], or with features a stack of policies
     is_sound: Any
     has_converged: Any
     health: dict[str, Any]
@@ -44,22 +40,28 @@ def uses_mcmc(agent: Agent) -> bool:
 
 def pool_size(known: Snapshot) -> int:
     """A power of two. It depends on sizes and never on timing, so that a seed repeats."""
-    n_states, n_actions = known.allowed.shape
-    work = n_states**2 * n_actions * (20 + (known.program.horizon or 100))
-    most = _MOST_BY_MCMC if uses_mcmc(known.program.agent.agent) else _MOST
+    agent: Any = known.program.agent.agent
+    if (task := known.program.task(known.allowed)).fields is not None:
+        work = max(agent.sampler.model.planner(agent.criterion(task)).work, _OVERHEAD)
+        return 1 << int(max(_SOLVING / work, _FEWEST_SOLVED)).bit_length() - 1
+    work = task.n_states**2 * task.n_actions * (20 + (task.horizon or 100))
+    most = _MOST_BY_MCMC if uses_mcmc(agent) else _MOST
     return min(max(1 << max(_WORK // work, 1).bit_length() - 1, _FEWEST), most)
 
 
 def plans_from(known: Snapshot, number: int) -> Plans:
     """Each `number` gives other draws."""
     agent, (statistics, _) = known.program.agent.agent, known.knowledge
-    count = pool_size(known) if plans_at_random(agent) else 1
+    count = pool_size(known) if driving.plans_at_random(agent) else 1
     n_bytes = 24 * count * (known.program.horizon or 1) * known.allowed.size
     require_memory(n_bytes, "This cohort's plans", "Use fewer states, or a shorter horizon.")
     counters = np.array([*known.bits, number % 2**32], np.uint32)
-    plans = to_numpy(_plans(known.program, count, known.allowed, known.knowledge, counters))
+    plans = _plans(known.program, count, known.allowed, known.knowledge, counters)
+    # Policies go back into compiled code at each decision, so they stay where they are.
+    kept = plans.action_values if known.program.fields else np.asarray(plans.action_values)
+    plans = to_numpy(plans._replace(action_values=None))._replace(action_values=kept)
     if not plans.is_sound:
-        raise failure_of(agent, plans.agent_state, to_numpy(statistics), known.labels)
+        raise driving.failure_of(agent, plans.agent_state, to_numpy(statistics), known.labels)
     return plans
 
 
@@ -70,16 +72,24 @@ def _plans(
     agent, task, (statistics, state) = program.agent.agent, program.task(allowed), knowledge
 
     def plan_once(state: Any, key: Array) -> tuple[Any, Any]:
-        state, plan, _ = decide(agent, task, state, statistics, key)
-        return state, (plan.action_values, is_sound(plan), *observations(plan, ())[1:])
+        state, plan, _ = driving.decide(agent, task, state, statistics, key)
+        if task.fields is not None:
+            n_bytes = 24 * count * sum(map(jnp.size, jax.tree.leaves(plan.action_values)))
+            require_memory(n_bytes, "This cohort's plans", "Use a shorter horizon, or a discount.")
+            plan = plan._replace(action_values=replace(plan.action_values, solved=None))
+        return state, (
+            plan.action_values,
+            driving.is_sound(plan),
+            *driving.observations(plan, ())[1:],
+        )
 
     keys = jax.random.split(jax.random.fold_in(as_key(counters[:2]), counters[2]), count)
     at_once = min(count, _SIDE_BY_SIDE // (task.n_states**2 * task.n_actions))
-    if agent.batches_well and at_once > 1 and not jax.tree.leaves(state):
+    if task.fields is None and agent.batches_well and at_once > 1 and not jax.tree.leaves(state):
         size = 1 << at_once.bit_length() - 1
         each = jax.lax.map(lambda key: plan_once(state, key)[1], keys, batch_size=size)
     else:
         state, each = jax.lax.scan(plan_once, state, keys)
     action_values, are_sound, health, have_converged = each
-    budget = budget_of(agent, statistics.visits, jnp.zeros((), int))
+    budget = driving.budget_of(agent, statistics.visits, jnp.zeros((), int))
     return Plans(state, action_values, are_sound.all(), have_converged.all(), health, budget.visits)

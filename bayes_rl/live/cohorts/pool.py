@@ -4,13 +4,23 @@ A unit takes an action with its share among the plans that agree with the episod
 the same as following one of them throughout. A set of plans is the bits of an integer.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from bayes_rl.live.choosing import best_among, planned_among
+from bayes_rl.planning.generative.controller import check_has_values
+from bayes_rl.planning.generative.policy import Policy
+from bayes_rl.support.compiling import compiled
+from bayes_rl.support.generator import as_key
+from bayes_rl.support.runtime import keep_on_calling_thread
 
 _MOST_REMEMBERED = 20_000
+_BYTES_SOLVED, _SOLUTIONS_ALIKE = 2**27, 4
 
 # For each action that may be taken, the plans that take it.
 Takers = dict[int, int]
@@ -19,29 +29,35 @@ Takers = dict[int, int]
 class Pool:
     """`action_values` is `[plan, step, S, A]`. One plan may stand for all but their ties."""
 
-    def __init__(self, action_values: np.ndarray, size: int, tie_seed: list[int]) -> None:
-        self._action_values: Any = action_values
-        shape = size, *action_values.shape[2:]
-        self._priority: Any = np.random.default_rng(tie_seed).random(shape, np.float32)
-        self._takers: dict[tuple[int, int, bytes], Takers] = {}
+    needs_solving = False
+
+    def __init__(self, action_values: Any, size: int, tie_seed: list[int]) -> None:
+        self._plans, rng = action_values, np.random.default_rng(tie_seed)
+        is_table = isinstance(action_values, np.ndarray)
+        shape = action_values.shape[2:] if is_table else (action_values.mdp.n_actions,)
+        self._priority: Any = rng.random((size, *shape), np.float32)
+        self._takers: dict[tuple[int, Any, bytes], Takers] = {}
         self.everyone, self.is_retired = (1 << size) - 1, False
-        self.n_bytes = action_values.nbytes + self._priority.nbytes
+        self.n_bytes = _bytes_in([action_values, self._priority])
+
+    def _at(self, row: int, state: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Action values and priorities in a tie, each `[plan, A]`."""
+        return self._plans[:, row, state], self._priority[:, state]
 
     def retire(self) -> None:
         """Free its tables, though units still point to it."""
-        self._action_values = self._priority = None
+        self._plans = self._priority = None
         self._takers, self.is_retired = {}, True
 
-    def takers(self, row: int, state: int, permitted: np.ndarray) -> Takers:
+    def takers(self, row: int, state: Any, permitted: np.ndarray) -> Takers:
         key = row, state, permitted.tobytes()
         if (found := self._takers.get(key)) is None:
-            values = self._action_values[:, row, state]
-            best = best_among(values, planned_among(values, permitted), self._priority[:, state])
+            values, priority = self._at(row, state)
+            best = best_among(values, planned_among(values, permitted), priority)
             found = dict.fromkeys(np.flatnonzero(permitted).tolist(), 0)
             for action in np.flatnonzero(np.bincount(best)).tolist():
-                found[action] = int.from_bytes(
-                    np.packbits(best == action, bitorder="little").tobytes(), "little"
-                )
+                bits = np.packbits(best == action, bitorder="little")
+                found[action] = int.from_bytes(bits.tobytes(), "little")
             if len(self._takers) * len(permitted) < _MOST_REMEMBERED:
                 self._takers[key] = found
         return found
@@ -49,6 +65,67 @@ class Pool:
     def after(self, agreeing: int, takers: Takers, action: int) -> int:
         """If none of them took the action, as after clipping, start again from the whole pool."""
         return agreeing & takers.get(action, 0) or self.everyone
+
+
+class FeaturePool(Pool):
+    """Its plans are a stack of policies. They are solved when a state needs it, and the solutions
+    serve every unit with the same covariates. Those used longest ago are dropped first.
+    """
+
+    def __init__(self, policies: Policy, size: int, tie_seed: list[int], warn: Callable) -> None:
+        super().__init__(policies, size, tie_seed)
+        self._on_shortfall, planner = warn, policies.planner
+        self.needs_solving = not planner.is_myopic
+        self._is_fixed = planner.is_relevant & ~planner.is_moving
+        self._solved: dict[bytes, list[Policy]] = {}
+        self.n_bytes += 100 * _MOST_REMEMBERED
+
+    def retire(self) -> None:
+        super().retire()
+        self._solved = {}
+
+    def _at(self, row: int, state: Any) -> tuple[np.ndarray, np.ndarray]:
+        given, plans = np.array([*state, row]), self._plans
+        found = self._solving(given) if self.needs_solving else np.asarray(_values(plans, given))
+        check_has_values(found[:, 1:], plans, state)
+        return found[:, 1:], self._priority
+
+    def _solving(self, given: np.ndarray) -> np.ndarray:
+        key = given[:-1][self._is_fixed].tobytes()
+        self._solved[key] = alike = self._solved.pop(key, [])
+        for policies in alike:
+            if (found := np.asarray(_values(policies, given)))[:, 0].all():
+                return found
+        policies, is_kept = _solved_for(self._plans, given)
+        n_bytes = _bytes_in(policies)
+        self.n_bytes += n_bytes * (len(alike) < _SOLUTIONS_ALIKE)
+        alike[:] = [policies, *alike[: _SOLUTIONS_ALIKE - 1]]
+        while self.n_bytes > _BYTES_SOLVED and len(self._solved) > 1:
+            self.n_bytes -= n_bytes * len(self._solved.pop(next(iter(self._solved))))
+        if not is_kept:
+            self._on_shortfall()
+        return np.asarray(_values(policies, given))
+
+
+def _bytes_in(arrays: Any) -> int:
+    return sum(array.nbytes for array in jax.tree.leaves(arrays))
+
+
+@compiled
+def _values(policies: Policy, given: Array) -> Array:
+    """For each policy, whether it covers the state, and then its action values."""
+    state, step = given[:-1], (given[-1] + keep_on_calling_thread(given[-1] < 0)).astype(int)
+    return jax.vmap(lambda p: jnp.r_[p.covers(state, step), p.action_values(state, step)])(policies)
+
+
+@compiled
+def _solved_for(policies: Policy, given: Array) -> tuple[Policy, Array]:
+    """And whether the first keeps its promise."""
+    state, step = given[:-1], given[-1].astype(int)
+    policies = jax.lax.map(
+        lambda p: Policy.of(p.planner, p.mdp, as_key(p.bits), p.seen).at(state, step), policies
+    )
+    return policies, jax.tree.map(lambda x: x[0], policies).keeps_promise(state, step)
 
 
 def chances_of(takers: Takers, agreeing: int, epsilon: float, clip: float | None) -> list[float]:

@@ -11,9 +11,10 @@ from bayes_rl.agents.base import Agent
 from bayes_rl.agents.bayesian import settings_of
 from bayes_rl.core.steps import Steps
 from bayes_rl.live.cohorts.planning import Plans, plans_from, pool_size, uses_mcmc
-from bayes_rl.live.cohorts.pool import Pool
+from bayes_rl.live.cohorts.pool import FeaturePool, Pool
 from bayes_rl.live.knowledge import UNCONVERGED
 from bayes_rl.live.student import Student
+from bayes_rl.planning.generative.policy import FALLS_SHORT
 from bayes_rl.posterior.health import run_problems
 from bayes_rl.support.blas import one_blas_thread
 from bayes_rl.support.errors import PlanningWarning, SamplerWarning, warn
@@ -45,7 +46,7 @@ class Pools:
         self._visits = np.array(student.statistics().visits)
         self._stale_at = self._overdue_at = self._visits
         self._n_steps = student.n_steps
-        self._stale_from = self._warns_from = self.n_overturns = self._n_bytes = 0
+        self._stale_from = self._warns_from = self._warns_of_plans_from = self.n_overturns = 0
         self._has_pair_outgrown = self._is_stopped = False
         self.is_overdue = student.horizon is None
         self._renew()
@@ -60,7 +61,7 @@ class Pools:
         )
 
     def count(self, step: Steps) -> None:
-        state, action = step.state, step.action
+        state, action = 0 if self._student.reader else step.state, step.action
         self._n_steps += 1
         self._visits[state, action] = visits = self._visits.item(state, action) + 1
         self._has_pair_outgrown |= visits >= self._stale_at.item(state, action)
@@ -114,36 +115,37 @@ class Pools:
 
     def _renew(self) -> None:
         with self._lock:
-            known, visits, overturns = (
-                self._student.snapshot(),
-                self._visits.copy(),
-                self.is_overdue,
-            )
+            known, visits = self._student.snapshot(), self._visits.copy()
+            overturns = self.is_overdue
             self._number += 1
         with one_blas_thread() if self._works_apart else contextlib.nullcontext():
             plans = plans_from(known, self._number)
-        pool = Pool(plans.action_values, pool_size(known), [*known.bits.tolist(), self._number])
+        drawn = plans.action_values, pool_size(known), [*known.bits.tolist(), self._number]
+        pool = FeaturePool(*drawn, self._note_shortfall) if self._student.reader else Pool(*drawn)
         with self._lock:
             self._student.keep_agent_state(plans.agent_state)
             self.latest, self._allowed = pool, known.allowed
             self._kept.append(pool)
-            self._n_bytes += pool.n_bytes
             self._retire(down_to=_BYTES_KEPT)
             self._stale_from = known.n_steps + min(known.n_steps // _SHARE + 1, _MOST_MISSED)
             self._stale_at = 2 * visits + _FEW
             self._has_pair_outgrown = bool((self._visits >= self._stale_at).any())
             if overturns:
-                self._overdue_at, self.n_overturns = (
-                    visits + plans.visits_allowed,
-                    self.n_overturns + 1,
-                )
+                self._overdue_at = visits + plans.visits_allowed
+                self.n_overturns += 1
                 self.is_overdue = bool((self._visits >= self._overdue_at).any())
             self._note_problems(plans, known.n_steps)
 
     def _retire(self, down_to: int) -> None:
-        while self._n_bytes > down_to and len(self._kept) > 1:
-            self._n_bytes -= self._kept[0].n_bytes
+        n_bytes = sum(pool.n_bytes for pool in self._kept)
+        while n_bytes > down_to and len(self._kept) > 1:
+            n_bytes -= self._kept[0].n_bytes
             self._kept.popleft().retire()
+
+    def _note_shortfall(self) -> None:
+        if self._n_steps >= self._warns_of_plans_from:
+            self._warns_of_plans_from = 2 * self._n_steps + 1
+            self._news.append(PlanningWarning(f"A plan in the pool {FALLS_SHORT}"))
 
     def _note_problems(self, plans: Plans, n_steps: int) -> None:
         if n_steps < self._warns_from:

@@ -6,7 +6,7 @@ decisions after a restart, a refresh, or a decision in another process.
 
 import math
 from collections import OrderedDict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bayes_rl.live.cohorts.ledger import Ledger
 from bayes_rl.live.cohorts.pool import Pool
@@ -45,7 +45,7 @@ class Units:
         student: Student,
         pools: Pools,
         ledger: Ledger,
-        words: tuple[Vocabulary, Vocabulary],
+        words: tuple[Any, Vocabulary],
     ) -> None:
         self._store, self._student, self._pools, self._ledger = store, student, pools, ledger
         self._states, self._actions = words
@@ -105,7 +105,7 @@ class Units:
         for step, state, allowed, action in self._store.history_of(
             unit, length, self._last_overturned
         ):
-            if (index := self._states.index_of.get(state)) is None:
+            if (index := self._states.found(state)) is None:
                 continue
             permitted = self._student.permitted(index, self._ledger.mask_of(allowed))
             if permitted.any():

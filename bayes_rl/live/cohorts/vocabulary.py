@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bayes_rl.live.features import Numbers, StateReader
 from bayes_rl.logs.labels import MOST_LABELS
+from bayes_rl.storage.stores import label_texts
 from bayes_rl.storage.stores.label_texts import as_json, from_json, hashable
+from bayes_rl.storage.stores.store import Store
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.errors import TooLargeError
 from bayes_rl.support.phrases import first_few, kind_of
@@ -46,6 +49,21 @@ class Vocabulary:
                 f"{name} is {label!r:.80}, but the {self.kind}s are {first_few(self.labels)}."
             ) from None
 
+    def stored(self, index: int) -> int:
+        return self.numbers[index]
+
+    def found(self, number: int) -> int | None:
+        return self.index_of.get(number)
+
+    def shown(self, index: int) -> Any:
+        return self.labels[index]
+
+    def list_in(self, store: Store) -> None:
+        """Within a transaction."""
+        self.match(store.labels(self.kind))
+        store.list_labels(self.kind, self.texts)
+        self.match(store.labels(self.kind))
+
     def mask(self, allowed: Any) -> np.ndarray:
         """From some of the labels; or, unless they are themselves True and False, from a mask."""
         if isinstance(allowed, str | Mapping) or not isinstance(allowed, Iterable):
@@ -67,6 +85,49 @@ class Vocabulary:
         for number, index in self.index_of.items():
             # The store's spelling stays, if it has 1.0 and this list has 1.
             self.numbers[index], self.texts[index] = number, stored[number]
+
+
+class FeatureStates:
+    """What takes the place of a vocabulary of states. A state's numbers stand for its index.
+
+    A store keeps them in the order of the fields that it was made with.
+    """
+
+    labels = numbers = ()
+
+    def __init__(self, reader: StateReader) -> None:
+        self._reader, self._fields = reader, reader.fields
+        self._ours = self._theirs = np.arange(self._fields.size)
+
+    def index(self, state: Any, name: str) -> Numbers:
+        return self._reader.state(state) if name == "state" else self._reader.next_state(state)
+
+    def stored(self, state: Numbers) -> str:
+        return label_texts.numbers_as_json([state[place] for place in self._theirs.tolist()])
+
+    def vectors(self, texts: Any) -> np.ndarray:
+        vectors = label_texts.numbers_from(texts, self._fields.size)[:, self._ours]
+        if self._fields.is_whole.any():  # they may have been real to the cohort that wrote them
+            named = self._fields.named(vectors, as_floats=True)
+            self._fields.flat(named, "a stored state", batch=(len(texts),), may_be_missing=True)
+        return vectors
+
+    def found(self, text: Any) -> Numbers:
+        return tuple(self.vectors([text])[0].tolist())
+
+    def shown(self, state: Numbers) -> dict[str, float]:
+        return dict(zip(self._fields.number_names, state, strict=True))
+
+    def match(self, store: Store) -> None:
+        if store.has_features:
+            stored = label_texts.fields_from(store.labels("field").values())
+            self._ours = self._fields.order_in(stored, f"The state in {store.path}")
+            self._theirs = np.argsort(self._ours)
+
+    def list_in(self, store: Store) -> None:
+        self.match(store)
+        if not store.has_features:
+            store.list_fields(label_texts.field_texts(self._fields))
 
 
 def _listed(kind: str, labels: Any) -> list[Any]:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-STORE_VERSION = 2
+STORE_VERSION = 3
 _APPLICATION = int.from_bytes(b"bRLc", "big")
 SET_APPLICATION = f"PRAGMA application_id = {_APPLICATION}"
 PATIENCE = 60.0  # seconds
@@ -29,7 +29,7 @@ _SCHEMA = (
     "CREATE INDEX by_unit ON decisions (unit)",
     "CREATE INDEX endings ON outcomes (ends_episode) WHERE ends_episode IS NOT NULL",
     SET_APPLICATION,
-    "PRAGMA user_version = 1",  # until it loses ids, so that earlier releases can open it
+    "PRAGMA user_version = 1",  # until it needs more, so that earlier releases can open it
 )
 
 
@@ -113,7 +113,7 @@ def check_is_sound(database: sqlite3.Connection, path: Path | None) -> None:
 
 def lost_ids(database: sqlite3.Connection) -> list[range]:
     """The ids that may have been given out after a backup that was then restored."""
-    if database.execute("PRAGMA user_version").fetchone()[0] < 2:
+    if version_of(database) < 2:
         return []
     rows = database.execute("SELECT first, last FROM lost WHERE first <= last")
     return [range(first, last + 1) for first, last in rows]
@@ -128,11 +128,24 @@ def last_id(database: sqlite3.Connection) -> int:
 def lose_ids_up_to(database: sqlite3.Connection, last: int) -> None:
     if last >= (first := last_id(database) + 1):
         with writing(database):
-            database.execute(
-                "CREATE TABLE IF NOT EXISTS lost (first INTEGER PRIMARY KEY, last INTEGER NOT NULL)"
-            )
+            raise_version(database, 2)
             database.execute("INSERT INTO lost VALUES (?, ?)", (first, last))
-            database.execute(f"PRAGMA user_version = {STORE_VERSION}")
+
+
+def version_of(database: sqlite3.Connection) -> int:
+    return database.execute("PRAGMA user_version").fetchone()[0]
+
+
+def raise_version(database: sqlite3.Connection, version: int) -> None:
+    """Within a transaction: to 2 for lost ids, or to 3 for states with features."""
+    database.execute(
+        "CREATE TABLE IF NOT EXISTS lost (first INTEGER PRIMARY KEY, last INTEGER NOT NULL)"
+    )
+    database.execute(f"PRAGMA user_version = {max(version, version_of(database))}")
+
+
+def has_features(database: sqlite3.Connection) -> bool:
+    return version_of(database) >= 3
 
 
 def code_of(error: sqlite3.Error) -> int:
@@ -173,7 +186,7 @@ def is_store(database: sqlite3.Connection, path: Path) -> bool:
         return False
     if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
         raise ValueError(f"{path} is some other SQLite database, not a cohort's store.")
-    if (version := database.execute("PRAGMA user_version").fetchone()[0]) > STORE_VERSION:
+    if (version := version_of(database)) > STORE_VERSION:
         raise ValueError(
             f"{path} has store version {version}, newer than the {STORE_VERSION} that this "
             "bayes_rl reads. Upgrade bayes_rl."

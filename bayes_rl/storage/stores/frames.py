@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rl.storage.stores import database
-from bayes_rl.storage.stores.label_texts import from_json
+from bayes_rl.storage.stores.label_texts import fields_from, from_json, numbers_from
 from bayes_rl.storage.stores.reading import opened_to_read
 
 # In a frame's `attrs`: every state and every action, in the cohort's order.
@@ -40,17 +40,28 @@ def read_store(path: Path, own_labels: Mapping[int, Any] | None = None) -> pd.Da
 
 def frame_of(connection: sqlite3.Connection, own_labels: Mapping[int, Any]) -> pd.DataFrame:
     """`own_labels` are the user's objects, by the store's numbers, in place of their JSON."""
-    fields = [("unit", object), ("allowed", object), *_NUMBERS.items()]
-    rows = np.fromiter(connection.execute(_ROWS), fields)
-    listed = connection.execute("SELECT id, kind, label, position FROM labels ORDER BY position")
+    has_features, states = database.has_features(connection), ("state", "next_state")
+    types = {"unit": object, "allowed": object} | _NUMBERS
+    types |= dict.fromkeys(states * has_features, object)
+    rows = np.fromiter(connection.execute(_ROWS), list(types.items()))
+    listed = connection.execute(
+        "SELECT id, kind, label, position FROM labels WHERE kind != 'field' ORDER BY position"
+    )
     labels: dict[int, Any] = {0: None}
     order: dict[str, list[Any]] = {"state": [], "action": []}
-    used = set(np.unique([rows[name] for name in ("state", "action", "next_state")]).tolist())
+    used = set(
+        np.unique([rows[name] for name in ("action", *states * (not has_features))]).tolist()
+    )
     for number, kind, text, position in listed:
         labels[number] = own_labels.get(number, from_json(text))
         if position is not None or number in used:
             order[kind].append(from_json(text))
     is_open = np.isnan(rows["reward"])
+    before, after = (
+        _feature_columns(connection, rows)
+        if has_features
+        else ({name: _mapped(rows[name], labels.__getitem__)} for name in states)
+    )
     frame = pd.DataFrame(
         {
             "id": rows["id"],
@@ -58,11 +69,11 @@ def frame_of(connection: sqlite3.Connection, own_labels: Mapping[int, Any]) -> p
             "episode": rows["episode"],
             "step": rows["step"],
             "time": _moments(rows["time"]),
-            "state": _mapped(rows["state"], labels.__getitem__),
+            **before,
             "action": _mapped(rows["action"], labels.__getitem__),
             "probability": rows["probability"],
             "reward": rows["reward"],
-            "next_state": _mapped(rows["next_state"], labels.__getitem__),
+            **after,
             "terminated": pd.arrays.BooleanArray(rows["terminated"].copy(), is_open),
             "truncated": pd.arrays.BooleanArray(rows["truncated"].copy(), is_open.copy()),
             "reported": _moments(rows["reported"]),
@@ -71,6 +82,21 @@ def frame_of(connection: sqlite3.Connection, own_labels: Mapping[int, Any]) -> p
     )
     frame.attrs[LISTED] = json.dumps(order)  # as text, since pandas copies it at every operation
     return frame
+
+
+def _feature_columns(connection: sqlite3.Connection, rows: Any) -> list[dict[str, Any]]:
+    """One for each number of the state, and one for each of the next state."""
+    listed = connection.execute("SELECT label FROM labels WHERE kind = 'field' ORDER BY id")
+    fields = fields_from(text for (text,) in listed)
+    taken = {*rows.dtype.names, *(f"next_{name}" for name in fields.names)}
+    clashes = fields.mask([name for name in fields.names if name in taken])
+    names = ["state." * int(c) + n for c, n in zip(clashes, fields.number_names, strict=True)]
+    before, after = (numbers_from(rows[name], fields.size).T for name in ("state", "next_state"))
+    is_whole = fields.is_whole & ((before % 1 == 0) & (np.abs(before) < 2**53)).all(1)
+    return [
+        {n: x.astype(int) if w else x for n, x, w in zip(names, before, is_whole, strict=True)},
+        {f"next_{name}": column for name, column in zip(names, after, strict=True)},
+    ]
 
 
 def _mapped(column: np.ndarray, label_of: Callable[[Any], Any]) -> pd.Series:

@@ -5,10 +5,12 @@ import enum
 import json
 import math
 import uuid
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from bayes_rl.core.generative.fields import Fields
 from bayes_rl.support.phrases import kind_of
 
 
@@ -23,6 +25,28 @@ def as_json(kind: str, label: Any) -> str:
 
 def from_json(text: str) -> Any:
     return hashable(json.loads(text))
+
+
+def field_texts(fields: Fields) -> list[str]:
+    each = zip(fields.names, fields.shapes, fields.kinds, strict=True)
+    return [as_json("field", (name, shape, kind is not float)) for name, shape, kind in each]
+
+
+def fields_from(texts: Iterable[str]) -> Fields:
+    names, shapes, are_whole = list(zip(*map(from_json, texts), strict=True)) or [()] * 3
+    return Fields(names, shapes, tuple(int if is_whole else float for is_whole in are_whole))
+
+
+def numbers_as_json(numbers: Sequence[float]) -> str:
+    """A state with features. What is not known is null."""
+    return str([x + 0.0 for x in numbers]).replace("nan", "null")
+
+
+def numbers_from(texts: Sequence[Any], size: int) -> np.ndarray:
+    """`[state, size]`, with NaN for what is not known, and for a state that is absent."""
+    absent = json.dumps([None] * size)
+    listed = json.loads(f"[{','.join(text or absent for text in texts)}]")
+    return np.array(listed, float).reshape(len(texts), size)
 
 
 def hashable(label: Any) -> Any:

@@ -1,4 +1,6 @@
-"""What a cohort asks of its store. States and actions are the store's own numbers for them."""
+"""What a cohort asks of its store. States and actions are the store's own numbers for them,
+or for states with features, JSON text.
+"""
 
 import contextlib
 import json
@@ -39,7 +41,7 @@ _DECISION = (
 
 class Outcome(NamedTuple):
     reward: float
-    next_state: int | None
+    next_state: int | str | None
     terminated: bool
     truncated: bool
 
@@ -119,7 +121,8 @@ class Store:
             backups.back_up(self.path, target)
 
     def labels(self, kind: str) -> dict[int, str]:
-        return dict(self._execute("SELECT id, label FROM labels WHERE kind = ?", (kind,)))
+        query = "SELECT id, label FROM labels WHERE kind = ? ORDER BY id"
+        return dict(self._execute(query, (kind,)))
 
     def list_labels(self, kind: str, labels: Sequence[str]) -> None:
         """Add those that are new, and note the order of them all."""
@@ -129,6 +132,14 @@ class Store:
             "ON CONFLICT (kind, label) DO UPDATE SET position = excluded.position",
             [(kind, label, position) for position, label in enumerate(labels)],
         )
+
+    @property
+    def has_features(self) -> bool:
+        return database.has_features(self._database)
+
+    def list_fields(self, texts: Sequence[str]) -> None:
+        database.raise_version(self._database, 3)
+        self.list_labels("field", texts)
 
     def offers(self) -> list[tuple[int, list[int] | None]]:
         """Each state in which a decision was made, with each list of actions that it allowed."""
@@ -143,8 +154,10 @@ class Store:
         return [single(*row) for row in self._execute(_STEPS_AFTER, (number,))]
 
     def all_steps(self) -> Steps:
+        texts = dict.fromkeys(("state", "next_state") * self.has_features, object)
         try:
-            rows = np.fromiter(self._execute(_STEPS_AFTER, (0,)), _STEP_FIELDS)
+            types = list((dict(_STEP_FIELDS) | texts).items())
+            rows = np.fromiter(self._execute(_STEPS_AFTER, (0,)), types)
         except (TypeError, ValueError):
             raise database.damaged(self.path, "an outcome has no readable decision") from None
         return Steps(**{name: rows[name] for name, _ in _STEP_FIELDS})
@@ -163,7 +176,7 @@ class Store:
             (unit,),
         ).fetchone()
 
-    def history_of(self, unit: str, length: int, after: int) -> list[tuple[int, int, Any, int]]:
+    def history_of(self, unit: str, length: int, after: int) -> list[tuple[int, Any, Any, int]]:
         """Step, state, allowed actions and action, of a unit's last decisions with ids `after`."""
         rows = self._execute(
             "SELECT step, state, allowed, action FROM decisions WHERE unit = ? AND id > ? "
@@ -173,7 +186,7 @@ class Store:
         return [(step, s, allowed and json.loads(allowed), a) for step, s, allowed, a in rows[::-1]]
 
     def add_decision(
-        self, place: tuple[int, str, int, int], choice: tuple[int, list[int] | None, int, float]
+        self, place: tuple[int, str, int, int], choice: tuple[Any, list[int] | None, int, float]
     ) -> None:
         """Its id, unit, episode and step; and its state, allowed actions, action and chance."""
         state, allowed, action, probability = choice
