@@ -16,8 +16,9 @@ import jax
 import numpy as np
 
 from bayes_rl.agents.base import Agent, Task
-from bayes_rl.agents.bayesian import BayesianAgent
-from bayes_rl.agents.driving import budget_of, decide, first_state, layout_of
+from bayes_rl.agents.bayesian import BayesianAgent, fields_of
+from bayes_rl.agents.driving import budget_of, decide, first_state, layout_of, prepared
+from bayes_rl.core.generative.mdp import GenerativeMDP
 from bayes_rl.core.mdp import MDP, with_frozen_rewards
 from bayes_rl.core.rewards.distributions import in_fixed_order
 from bayes_rl.core.statistics import empty_statistics
@@ -52,7 +53,7 @@ def environment_digest(env: Any) -> str:
         leaves, structure = jax.tree.flatten(in_fixed_order(with_frozen_rewards(env)))
         return name_for([structure, leaves])
     if not is_gymnasium(env):
-        return _prior_digest(env, "auto")
+        return _prior_digest((lambda: env) if isinstance(env, GenerativeMDP) else env, "auto")
     from bayes_rl.envs.from_table import layers
 
     parts: list[Any] = []
@@ -72,30 +73,27 @@ def agent_digest(agent: Agent, env: Any, horizon: int | None) -> str:
             getattr(agent, f.name) for f in dataclasses.fields(agent) if f.init and f.compare
         ]
         prior = agent.prior if isinstance(agent, BayesianAgent) else None
-        return name_for(
-            [
-                type(agent).__name__,
-                settings,
-                prior and _prior_digest(prior, getattr(agent, "method", "auto")),
-            ]
-        )
-    task = Task(np.ones(_sizes(env), bool), horizon, "by_step")
-    prepared = agent.prepare(task)
+        method = getattr(agent, "method", "auto")
+        return name_for([type(agent).__name__, settings, prior and _prior_digest(prior, method)])
+    own: Any = agent
+    model = analyse(own.prior, own.method) if (fields := fields_of(agent)) else None
+    shape = _sizes(env) if model is None else (1, model.n_actions)
+    task = Task(np.ones(shape, bool), horizon, "by_step", fields=fields)
+    ready = prepared(agent, task)
 
     def behaviour(bits: Any, statistics: Any, steps: Steps) -> Any:
-        state = first_state(prepared, task, as_key(bits))
-        budget = budget_of(prepared, statistics.visits, steps.state[0])
-        return (
-            decide(prepared, task, state, statistics, as_key(bits)),
-            prepared.update(task, state, steps),
-            budget,
-        )
+        state = first_state(ready, task, as_key(bits))
+        budget = budget_of(ready, statistics.visits, steps.action[0])
+        decided = decide(ready, task, state, statistics, as_key(bits))
+        return decided, ready.update(task, state, steps), budget
 
-    steps = filled(Steps(*(np.zeros(2, kind) for kind in (int, int, float, int))))
-    traced = trace(
-        behaviour, np.zeros(2, np.uint32), empty_statistics(layout_of(prepared, task)), steps
-    )[0]
-    return name_for([agent.name, agent.epsilon, traced])
+    state = np.zeros(2, int) if fields is None else np.zeros((2, fields.size))
+    steps = filled(Steps(state, np.zeros(2, int), np.zeros(2), state))
+    empty = empty_statistics(layout_of(ready, task))
+    traced = trace(behaviour, np.zeros(2, np.uint32), empty, steps)[0]
+    # With features a plan is solved later, from the prior's step and the agent's discount.
+    later = model and [_prior_digest(own.prior, own.method), own.discount]
+    return name_for([agent.name, agent.epsilon, traced, later])
 
 
 def _sizes(env: Any) -> tuple[int, int]:
@@ -104,5 +102,5 @@ def _sizes(env: Any) -> tuple[int, int]:
 
         states, actions = numberings(env)
         return states.size, actions.size
-    sized = env if isinstance(env, MDP) else analyse(env)
-    return sized.n_states, sized.n_actions
+    sized = env if isinstance(env, MDP | GenerativeMDP) else analyse(env)
+    return getattr(sized, "n_states", 1), sized.n_actions
