@@ -24,6 +24,7 @@ from bayes_rl.model.matching import labels_for, with_actions_placed, with_end_pl
 from bayes_rl.planning.generative.controller import PlannedPolicy, checked_step
 from bayes_rl.planning.generative.policy import FALLS_SHORT
 from bayes_rl.posterior.health import run_problems
+from bayes_rl.priors.design import with_step
 from bayes_rl.support.arguments import whole_number
 from bayes_rl.support.errors import PlanningWarning, SamplerWarning, warn
 from bayes_rl.support.generator import key_bits
@@ -69,7 +70,9 @@ class Player(Student):
     def _start_from(self, data: Transitions) -> None:
         if self.model is not None:
             data = with_end_placed(self.model, with_actions_placed(self.model, data))
-            self.label(labels_for(self.model, data))
+            data = with_step(data, self.reader.fields.names if self.reader else ())
+            made_for = getattr(getattr(self.agent, "prior", None), "action_labels", ())
+            self.label(labels_for(self.model, data, made_for))
             data = as_used(self.model, data)
         elif (data.n_states, data.n_actions) == (self.n_states, self.n_actions):
             self.label(Labels(data.state_labels, data.action_labels))

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from exact import assert_moments
 from live_priors import WEIGHTS, clicks, exact_weights, linear, tire, tiring, unknown_gain
@@ -73,6 +74,19 @@ def test_text_from_the_log_may_be_given_as_text():
     assert_moments(learner.posterior().samples["gain"], 2.0, 3**-0.5)
     with pytest.raises(ValueError, match="'maybe', but its labels are 'no', 'yes'"):
         learner.act({"built": "maybe"})
+
+
+@pytest.mark.long
+def test_the_default_prior_of_a_log_goes_on_from_that_log():
+    frame = pd.DataFrame({"episode": np.arange(80) // 2, "sex": ["f", "f", "m", "m"] * 20})
+    frame["action"] = np.random.default_rng(0).choice(["drug", "none"], 80)
+    frame["reward"] = 5.0 * ((frame["sex"] == "f") == (frame["action"] == "drug")) + np.sin(
+        frame.index
+    )
+    data = brl.read_transitions(frame, features=["sex"])
+    learner = brl.Learner(brl.Greedy(brl.priors.linear(data)), horizon=2, data=data)
+    assert [learner.act({"sex": sex, "step": 0}) for sex in "fm"] == [0, 1]
+    assert learner.action_labels == ["drug", "none"]
 
 
 def test_a_refused_call_changes_nothing():
