@@ -37,14 +37,9 @@ class GymRuns:
         self._env, self._shape = env, [numbering.size for numbering in numberings(env, model)]
         what = f"An environment with {self._shape[0]:,} observations and {self._shape[1]:,} actions"
         require_memory(400 * math.prod(self._shape), what, "Discretise more coarsely.")
-        self.request = request.prepared(
-            Task(np.ones(self._shape, bool), request.horizon, "by_step", fields=fields)
-        )
-        self._referee: Referee | FeatureReferee = (
-            Referee(env, request.horizon, truth)
-            if model is None
-            else FeatureReferee(env, request.horizon, truth, model)
-        )
+        task = Task(np.ones(self._shape, bool), request.horizon, "by_step", fields=fields)
+        self.request, setting = request.prepared(task), (env, request.horizon, truth)
+        self._referee = Referee(*setting) if model is None else FeatureReferee(*setting, model)
         self._unreported: list[Steps] = []
         self._runs: list[tuple[Player, Recorder]] = []
 

@@ -1,14 +1,18 @@
 """A learner's current plan, and its place in the episode."""
 
+from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from bayes_rl.core.steps import UNKNOWN
 from bayes_rl.live.choosing import best_among
 from bayes_rl.live.knowledge import Planned
-from bayes_rl.planning.generative.controller import check_has_values
+from bayes_rl.planning.generative.controller import Controller, check_has_values
 from bayes_rl.storage.records import EpisodeRecord
+from bayes_rl.support.compiling import computed_once
+from bayes_rl.support.generator import as_key, key_bits
 
 
 class Episode:
@@ -100,3 +104,36 @@ class FeatureEpisode(Episode):
             if is_myopic or self.horizon is None or self.length == 0:
                 self.shortfall += self.policy.promise(state, self.row)
         return super().advance(0, action, reward, 0, has_ended)
+
+    def saved(self) -> EpisodeRecord:
+        """The draw's numbers, and what it makes of one state, by which to know it again."""
+        record = super().saved()._replace(policy=None, action_values=None)
+        if self.is_due:
+            return record
+        policy, origin = self.policy.policy, self.policy.origin
+        *state, step = asked = origin or self.policy.asked or (0.0,) * (policy.mdp.fields.size + 1)
+        numbers = [bool(origin), asked, policy.bits, policy.seen, *policy.mdp.step.constants]
+        return record._replace(
+            policy=np.concatenate([np.ravel(x) for x in numbers], dtype=float),
+            action_values=Controller(policy).decide(state, int(step))[1],
+        )
+
+    def resume(self, agent: Any) -> None:
+        """After `restore`. If the numbers no longer give the same plan, a new one is due."""
+        numbers, self.policy, self.is_due = self.policy, None, True
+        if numbers is None:
+            return
+        model = agent.sampler.model
+        mdp, empty = jax.tree.map(lambda x: x[0], model.examples), model.layout().empty(1)
+        blank = computed_once(lambda: agent.policy(mdp, empty, as_key(key_bits(0))))
+        like = [np.zeros(2 + mdp.fields.size), blank.bits, blank.seen, *blank.mdp.step.constants]
+        *parts, rest = np.split(numbers, ends := np.cumsum([x.size for x in like]))
+        if len(rest) or len(numbers) < ends[-1]:
+            return
+        (is_solved, *state, step), bits, seen, *constants = (
+            part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, like, strict=True)
+        )
+        mdp = replace(blank.mdp, step=replace(blank.mdp.step, constants=constants))
+        controller = Controller(policy := replace(blank, mdp=mdp, bits=bits, seen=seen))
+        if np.allclose(controller.decide(state, int(step))[1], self.action_values, equal_nan=True):
+            self.policy, self.is_due = controller if is_solved else Controller(policy), False

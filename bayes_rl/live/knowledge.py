@@ -8,17 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_rl.agents import driving
 from bayes_rl.agents.base import Task
 from bayes_rl.agents.bayesian import BayesianAgent
-from bayes_rl.agents.driving import (
-    Static,
-    budget_of,
-    decide,
-    first_state,
-    is_sound,
-    layout_of,
-    observations,
-)
+from bayes_rl.agents.driving import Static, budget_of, decide, is_sound, layout_of, observations
 from bayes_rl.core.generative.fields import Fields
 from bayes_rl.core.labels import Labels
 from bayes_rl.core.statistics import Statistics, add_steps
@@ -72,9 +65,8 @@ class Snapshot(NamedTuple):
 
 @functools.partial(compiled, static_argnums=0, is_brief=True)
 def initial_state(program: Program, allowed: Array, bits: Array) -> Any:
-    return first_state(
-        program.agent.agent, program.task(allowed), jax.random.fold_in(as_key(bits), 0)
-    )
+    key = jax.random.fold_in(as_key(bits), 0)
+    return driving.first_state(program.agent.agent, program.task(allowed), key)
 
 
 def _learning(program: Program, allowed: Array, knowledge: Knowledge, batch: Array) -> Knowledge:
@@ -110,11 +102,8 @@ def plan_after_batch(
         rest = [plan.promised is not None, decided(policy, given) if policy.solved is None else ()]
     small = jax.tree.leaves([is_sound(plan), has_converged, rest])
     head = jnp.concatenate([jnp.ravel(array).astype(float) for array in small])
-    return (
-        Knowledge(statistics, state),
-        head,
-        Planned(None, plan.action_values, None, budget, (draws, health)),
-    )
+    planned = Planned(None, plan.action_values, None, budget, (draws, health))
+    return Knowledge(statistics, state), head, planned
 
 
 @functools.partial(compiled, static_argnums=0)

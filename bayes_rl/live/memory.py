@@ -26,6 +26,7 @@ from bayes_rl.live.knowledge import (
     is_possible,
     plan_after_batch,
 )
+from bayes_rl.model.saved_prior import with_saved_summaries
 from bayes_rl.planning.generative.controller import Controller
 from bayes_rl.storage import trees
 from bayes_rl.storage.records import MemoryRecord
@@ -147,11 +148,14 @@ class Memory:
         self._layout: Any = layout
 
     def saved(self) -> MemoryRecord:
+        data: Any = self._knowledge.statistics
+        has_features = self._size is not None
         return MemoryRecord(
             labels=self._labels,
-            experience=experience_in(self._knowledge.statistics, self._layout),
+            experience=self._rows() if has_features else experience_in(data, self._layout),
+            summaries=trees.to_arrays(data.summaries) if has_features else {},
             # Folding these in now would round the statistics differently from one that never saved.
-            pending=packed(self._pending, len(self._pending)),
+            pending=packed(self._pending, len(self._pending), self._size),
             allowed=self._allowed,
             has_mask=self._has_mask,
             key=self._bits,
@@ -160,10 +164,18 @@ class Memory:
         )
 
     def restore(self, saved: MemoryRecord, agent_state: Any) -> None:
-        seen = saved.experience
-        self._lay_out(max(saved.most_successors, slots.rounded_up(widest_row(seen))))
-        self._know(Knowledge(statistics_of(seen, self._layout, _FIRST_RAW_CAPACITY), agent_state))
-        self._pending, self._labels = singles_of(unpacked(saved.pending)), saved.labels
+        seen, size = saved.experience, self._size
+        statistics: Any
+        if size is None:
+            self._lay_out(max(saved.most_successors, slots.rounded_up(widest_row(seen))))
+            statistics = statistics_of(seen, self._layout, self._capacity)
+        else:
+            self._history, agent = bytearray(seen.tobytes()), self._agent
+            assert isinstance(agent, BayesianAgent)
+            statistics = summarise_features(self._layout, unpacked(seen, size))
+            statistics = with_saved_summaries(agent.sampler.model, statistics, saved.summaries)
+        self._know(Knowledge(with_raw_capacity(statistics, self._capacity), agent_state))
+        self._pending, self._labels = singles_of(unpacked(saved.pending, size)), saved.labels
         self._bits, self._allowed, self._has_mask = saved.key, saved.allowed, saved.has_mask
 
     def _know(self, knowledge: Knowledge) -> None:
@@ -224,11 +236,7 @@ class Memory:
         if self._layout.open_slots:
             for step in self._pending:
                 self._moves.setdefault((step.state, step.action), set()).add(step.next_state)
-        self._knowledge, self._n_steps, self._pending = (
-            knowledge,
-            self._n_steps + len(self._pending),
-            [],
-        )
+        self._knowledge, self._n_steps, self._pending = knowledge, self.n_steps, []
 
     def _flush(self) -> None:
         self._make_room(self._pending)
@@ -264,10 +272,8 @@ class Memory:
         """With features, `asked` is the state and the step of the decision that is due."""
         self._make_room(self._pending)
         n_early = max(len(self._pending) - 1, 0) // self._batch_size * self._batch_size
-        knowledge, batch = (
-            self._learned(self._pending[:n_early]),
-            self._packed(self._pending[n_early:]),
-        )
+        knowledge = self._learned(self._pending[:n_early])
+        batch = self._packed(self._pending[n_early:])
         # Each array that crosses into or out of JAX costs as much as several steps do, so the
         # counters ride on the batch, and the small results come back as one.
         batch[-1, : 4 + len(asked)] = *self._bits.tolist(), number, last_length, *asked
@@ -286,11 +292,5 @@ class Memory:
             return Planned(controller, None, np.zeros(1) if head[2] else None, planned.budget, seen)
         n_rows, n_states, _ = planned.action_values.shape
         policy = head[2 : 2 + n_rows * n_states].reshape(n_rows, n_states).astype(int)
-        promised = head[2 + n_rows * n_states :]
-        return Planned(
-            policy,
-            planned.action_values,
-            promised if len(promised) else None,
-            planned.budget,
-            seen,
-        )
+        promised = head[2 + policy.size :] if len(head) > 2 + policy.size else None
+        return Planned(policy, planned.action_values, promised, planned.budget, seen)

@@ -35,6 +35,7 @@ def record_of_player(player: Player) -> LearnerRecord:
         episode=player.episode.saved(),
         exploration=dict(player.rng.bit_generator.state),
         methods={} if model is None else model.methods,
+        feature_labels={} if player.reader is None else player.reader.labels,
     )
 
 
@@ -45,6 +46,9 @@ def player_from(record: LearnerRecord, agent: Agent, source: str) -> Player:
     player.restore_memory(record.memory, _agent_state(record, player))
     player.rng.bit_generator.state = record.exploration
     player.episode.restore(record.episode)
+    if player.reader is not None:
+        player.reader.labels = record.feature_labels
+        player.episode.resume(player.agent)
     player.n_episodes, player.estimated_regret = record.n_episodes, record.estimated_regret
     return player
 

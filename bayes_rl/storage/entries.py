@@ -81,10 +81,15 @@ def write_learner(path: Place, record: LearnerRecord) -> None:
     header |= _entries(record, _LEARNER_HEADER) | _entries(memory := record.memory, _MEMORY_HEADER)
     header["n_states"], header["n_actions"] = memory.allowed.shape
     header["labels"] = memory.labels.as_json()
+    if record.feature_labels:
+        header["feature_labels"] = {
+            n: Labels(x).as_json() for n, x in record.feature_labels.items()
+        }
     header["episode"] = _entries(record.episode, _EPISODE_HEADER)
     arrays |= _entries(memory, _MEMORY_ARRAYS) | _entries(record.episode, _EPISODE_ARRAYS)
     arrays |= _experience_entries("data/", memory.experience)
     arrays |= {f"agent{name}": array for name, array in memory.agent_state.items()}
+    arrays |= {f"summaries{name}": array for name, array in memory.summaries.items()}
     write_archive(path, "learner", header, arrays)
 
 
@@ -95,9 +100,12 @@ def read_learner(path: Place) -> LearnerRecord:
             labels=Labels.from_json(header["labels"]),
             experience=_experience(under("data/", arrays)),
             agent_state=under("agent", arrays),
+            summaries=under("summaries", arrays),
             **_fields(header, _MEMORY_HEADER) | _fields(arrays, _MEMORY_ARRAYS),
         )
+        texts = header.get("feature_labels", {})
         return LearnerRecord(
+            feature_labels={n: list(Labels.from_json(x).states or ()) for n, x in texts.items()},
             prior=_prior(header, arrays),
             memory=memory,
             episode=EpisodeRecord(**_fields(header["episode"], _EPISODE_HEADER) | plan),
@@ -151,12 +159,16 @@ def _fields(entries: Mapping[str, Any], table: Mapping[str, str]) -> dict[str, A
     return {field: entries[name] for name, field in table.items()}
 
 
-def _experience_entries(prefix: str, experience: Experience) -> Arrays:
+def _experience_entries(prefix: str, experience: Any) -> Arrays:
+    if not isinstance(experience, Experience):
+        return {f"{prefix}steps": experience}
     features = {f"reward_features/{n}": means for n, means in experience.reward_features.items()}
     return {prefix + name: a for name, a in (_entries(experience, _EXPERIENCE) | features).items()}
 
 
-def _experience(arrays: Arrays) -> Experience:
+def _experience(arrays: Arrays) -> Any:
+    if "steps" in arrays:
+        return arrays["steps"]
     fields = _fields(dict.fromkeys(_NOT_ALWAYS_KEPT) | arrays, _EXPERIENCE)
     return Experience(reward_features=under("reward_features/", arrays), **fields)
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_rl.core.experience import Experience
 from bayes_rl.core.labels import Labels
 
 Arrays = dict[str, np.ndarray]
@@ -52,7 +51,7 @@ class EpisodeRecord(NamedTuple):
 
 class MemoryRecord(NamedTuple):
     labels: Labels
-    experience: Experience
+    experience: Any  # an `Experience`, or with features the steps, packed
     pending: np.ndarray  # steps, packed
     allowed: np.ndarray
     has_mask: np.ndarray
@@ -60,6 +59,7 @@ class MemoryRecord(NamedTuple):
     # The rest only lets a learner go on exactly. What no longer fits is made afresh.
     most_successors: int
     agent_state: Arrays
+    summaries: Arrays
 
 
 class LearnerRecord(NamedTuple):
@@ -73,3 +73,4 @@ class LearnerRecord(NamedTuple):
     episode: EpisodeRecord
     exploration: dict[str, Any]  # the state of NumPy's generator
     methods: dict[str, str]
+    feature_labels: dict[str, list[Any]]
