@@ -94,30 +94,17 @@ class Regression(JointlyNormal):
         for name, summary in self.observed.items():
             if summary is not None:
                 own = data.summaries[name]
-                found.append(
-                    (
-                        summary.residuals(vector, own),
-                        own.count,
-                        times_log(own.count, summary.scales(vector)),
-                    )
-                )
+                log_scale = times_log(own.count, summary.scales(vector))
+                found.append((summary.residuals(vector, own), own.count, log_scale))
                 continue
 
             def of_row(row: Array, name: str = name) -> tuple[Array, Array]:
                 return whitened(observed(mdp, steps_in(row)).sites[name].in_family_units())
 
-            (error, scale), is_kept = (
-                jax.vmap(of_row)(data.rows),
-                jnp.arange(len(data.rows)) < data.size,
-            )
-            scale = jnp.where(is_kept, scale.T, 1.0)
-            found.append(
-                (
-                    jnp.where(is_kept, error.T, 0.0) / scale,
-                    jnp.zeros(len(scale)),
-                    jnp.log(scale).sum(1),
-                )
-            )
+            error, scale = jax.vmap(of_row)(data.rows)
+            is_kept = jnp.arange(len(data.rows)) < data.size
+            error, scale = jnp.where(is_kept, error.T, 0.0), jnp.where(is_kept, scale.T, 1.0)
+            found.append((error / scale, jnp.zeros(len(scale)), jnp.log(scale).sum(1)))
         return found
 
     def _solved(self, prior: Evaluation, data: Any, standard: Array) -> Solved:
@@ -155,13 +142,10 @@ class Regression(JointlyNormal):
 
     def _precision(self, name: str, prior: Evaluation, fit: Solved) -> tuple[Array, Array]:
         """The shape and rate of its posterior."""
-        before, total = (
-            prior.parameters[name],
-            Copies(self.prior.sites[name].shape, self.noise[name]).total,
-        )
-        return before["concentration"] + total(fit.counts) / 2, before["rate"] + total(
-            fit.squares
-        ) / 2
+        before = prior.parameters[name]
+        copies = Copies(self.prior.sites[name].shape, self.noise[name])
+        counts, squares = copies.total(fit.counts), copies.total(fit.squares)
+        return before["concentration"] + counts / 2, before["rate"] + squares / 2
 
     def _given(
         self, prior: Evaluation, data: Any, standard: Array, gamma: Callable[[int, Array], Array]
