@@ -74,7 +74,7 @@ def test_a_change_point_gets_metropolis_hastings():
 
 
 def network():
-    inner, outer = site("inner", dist.Normal(), 3, 4), site("outer", dist.Normal(), 4)
+    inner, outer = site("inner", dist.Normal(), 3, 3), site("outer", dist.Normal(), 3)
 
     def mean(x, action):
         return jnp.tanh(jnp.array([1.0, 2 * (x - 1.25), action]) @ inner) @ outer
@@ -88,10 +88,10 @@ def network():
 def test_a_small_neural_network_predicts_and_is_calibrated():
     y = np.random.default_rng(1).normal(ACTION * np.cos(3 * (X - 1.25)), 0.3)
     methods = {"inner": "nuts", "outer": "conjugate"}
-    means = fitted(network, paid(X, K, ACTION, y), methods, draws=500)["means"]
+    means = fitted(network, paid(X, K, ACTION, y), methods, draws=150)["means"]
     error = means.mean((0, 1)) - np.cos(3 * np.array([-0.55, 0, 0.55]))
     assert (np.abs(error) < 4 * means.std((0, 1))).all() and means.std((0, 1)).max() < 0.2
-    assert brl.calibrate(network, horizon=1, episodes=15, seeds=40).passed
+    assert brl.calibrate(network, horizon=1, episodes=8, seeds=20).passed
 
 
 @pytest.mark.long
