@@ -32,8 +32,8 @@ from bayes_rl.support.runtime import in_float64
 from bayes_rl.tracing.execution import Prior
 
 
-def name_for(contents: Any) -> str:
-    return digest_of(contents) or uuid.uuid4().hex
+def name_for(contents: Any, is_final: bool = False) -> str:
+    return digest_of(contents, is_final=is_final) or uuid.uuid4().hex
 
 
 def _prior_digest(prior: Prior, method: str) -> str:
@@ -93,7 +93,7 @@ def agent_digest(agent: Agent, env: Any, horizon: int | None) -> str:
     traced = trace(behaviour, np.zeros(2, np.uint32), empty, steps)[0]
     # With features a plan is solved later, from the prior's step and the agent's discount.
     later = model and [_prior_digest(own.prior, own.method), own.discount]
-    return name_for([agent.name, agent.epsilon, traced, later])
+    return name_for([agent.name, agent.epsilon, traced, later], is_final=True)
 
 
 def _sizes(env: Any) -> tuple[int, int]:
