@@ -14,7 +14,7 @@ from bayes_rl.core.summarise import feature_steps
 from bayes_rl.core.transitions import Transitions, check_fits
 from bayes_rl.live.choosing import planned_among
 from bayes_rl.live.episode import Episode, FeatureEpisode
-from bayes_rl.live.features import Numbers, StateReader
+from bayes_rl.live.features import Numbers
 from bayes_rl.live.knowledge import UNCONVERGED
 from bayes_rl.live.screening import as_ending, as_index, as_reward
 from bayes_rl.live.student import STREAM, Student, refuse_features
@@ -147,16 +147,19 @@ class Player(Student):
         terminated: bool = False,
         truncated: bool = False,
     ) -> Steps:
-        n_states, reward = self.n_states, as_reward(reward)
-        if self.reader is not None:
-            ending = as_ending({}, terminated, truncated)
-            return self._observe_features(self.reader, (state, action, reward, next_state), *ending)
+        n_states, reward, reader = self.n_states, as_reward(reward), self.reader
         if terminated is not False or truncated is not False or next_state is None:
-            terminated, truncated = as_ending(next_state, terminated, truncated)
+            terminated, truncated = as_ending({} if reader else next_state, terminated, truncated)
         # Checking plain, valid numbers in line spares most steps three calls.
         is_plain = type(state) is type(action) is type(next_state) is int
         is_plain = is_plain and 0 <= state < n_states and 0 <= next_state < n_states
-        if not (is_plain and 0 <= action < self.n_actions):
+        place = self.episode.step
+        if reader is not None:
+            if next_state is None:
+                reader.check_may_lack_next(terminated or truncated or place + 1 == self.horizon)
+            state, next_state = reader.state(state), reader.next_state(next_state)
+            action = as_index("action", action, self.n_actions)
+        elif not (is_plain and 0 <= action < self.n_actions):
             state = as_index("state", state, n_states)
             action = as_index("action", action, self.n_actions)
             if next_state is None:
@@ -164,23 +167,11 @@ class Player(Student):
             else:
                 next_state = as_index("next_state", next_state, n_states)
         terminated = terminated or next_state in self.known_terminal
-        step = single(state, action, reward, next_state, terminated, self.episode.step)
-        return self._take(step, terminated or truncated)
-
-    def _observe_features(
-        self, reader: StateReader, move: tuple[Any, ...], terminated: bool, truncated: bool
-    ) -> Steps:
-        (state, action, reward, reached), place = move, self.episode.step
-        if reached is None:
-            reader.check_may_lack_next(terminated or truncated or place + 1 == self.horizon)
-        state, action = reader.state(state), as_index("action", action, self.n_actions)
-        step = single(state, action, reward, reader.next_state(reached), terminated, place)
-        return self._take(step, terminated or truncated)
-
-    def _take(self, step: Steps, has_ended: bool) -> Steps:
-        self.check(step)
+        step = single(state, action, reward, next_state, terminated, place)
+        if self.checks_steps:
+            self.check(step)
         self.estimated_regret += self.episode.advance(
-            step.state, step.action, step.reward, step.next_state, has_ended
+            state, action, reward, next_state, terminated or truncated
         )
         self.learn(step)
         return step

@@ -69,7 +69,7 @@ class Student:
             self._screen = FeatureScreen(self.model, warns)
         else:
             self._screen = Screen(self.model, self.layout)
-        self.is_restricted = False
+        self.is_restricted, self.checks_steps = False, self._screen.is_needed
         terminal = None if self.model is None else self.model.terminal
         self.known_terminal = frozenset(
             [] if terminal is None else np.flatnonzero(terminal).tolist()
@@ -111,7 +111,7 @@ class Student:
 
     def check(self, step: Steps) -> None:
         """Raise if the prior holds `step` to be impossible."""
-        if self._screen.is_needed:
+        if self.checks_steps:
             self._screen.check(step, self._memory.check, self._memory.labels)
 
     def learn(self, step: Steps) -> None:
@@ -129,7 +129,7 @@ class Student:
         self._memory.keep_agent_state(state)
 
     def compile_ahead(self) -> None:
-        self._memory.compile_ahead(self._screen.is_needed)
+        self._memory.compile_ahead(self.checks_steps)
 
     def saved_memory(self) -> MemoryRecord:
         return self._memory.saved()
