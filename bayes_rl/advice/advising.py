@@ -29,6 +29,7 @@ from bayes_rl.posterior.pooled.source import PooledSource
 from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.priors import linear, pooled
 from bayes_rl.support.arguments import number, whole_number
+from bayes_rl.support.blas import one_blas_thread
 from bayes_rl.support.errors import LogWarning, SamplerWarning, silenced, warn
 from bayes_rl.support.runtime import in_float64
 from bayes_rl.tracing.execution import Prior
@@ -153,6 +154,7 @@ def _short_fit(prior: Any, data: Transitions, sampling: Sampling, seed: int) -> 
         return source_for(prior, data, sampling._replace(chains=1, draws=_FOLD_DRAWS), seed)[0]
 
 
+@one_blas_thread()
 def _with_features(
     question: Question, data: Transitions, prior: Prior, sampling: Sampling, seed: int
 ) -> Recommendation:

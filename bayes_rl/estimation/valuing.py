@@ -21,6 +21,7 @@ from bayes_rl.model.matching import policy_indices
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.solve import check_criterion, policy_weights
 from bayes_rl.support.arguments import number
+from bayes_rl.support.blas import one_blas_thread
 from bayes_rl.support.errors import warn
 from bayes_rl.support.phrases import first_few
 
@@ -103,6 +104,7 @@ def estimate_value(
     )
 
 
+@one_blas_thread()
 def _with_features(data: Transitions, policy: Any, asked: Criterion) -> _Found:
     check_can_hold_out(data)
     log = Episodes(data, asked, seed=0)

@@ -22,6 +22,7 @@ from bayes_rl.decisions.recommendation import Recommendation
 from bayes_rl.estimation.features.episodes import Episodes
 from bayes_rl.estimation.features.policies import ScorePolicy, chooser_of, coded
 from bayes_rl.planning.criterion import Criterion
+from bayes_rl.support.blas import one_blas_thread
 from bayes_rl.support.errors import warn
 from bayes_rl.support.output.spreadsheet import write_csv
 
@@ -120,6 +121,7 @@ def log_of(known: Situation, model: Simulator, criterion: Criterion, seed: int =
     return log
 
 
+@one_blas_thread()
 def recommended(
     known: Situation, mdps: FrozenMDP, criterion: Criterion, level: float, posterior: Any
 ) -> Recommendation:
@@ -152,6 +154,7 @@ def recommended(
     )
 
 
+@one_blas_thread()
 def values_of(
     known: Situation, mdps: FrozenMDP, policies: list[Any], criterion: Criterion, start: Any = None
 ) -> list[np.ndarray]:

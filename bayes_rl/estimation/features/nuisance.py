@@ -109,7 +109,8 @@ class Propensity:
 
 def _inputs(points: Points) -> list[np.ndarray]:
     plain = points.plain
-    return [plain, plain, np.column_stack([points.basis, _LINEAR * plain[:, -1]]), plain]
+    # Scaling sets the penalty, whose keyword differs between versions of scikit-learn.
+    return [plain, plain, 0.3**0.5 * np.column_stack([points.basis, _LINEAR * plain[:, -1]]), plain]
 
 
 def _boosting(kind: str, among: np.ndarray) -> tuple[np.ndarray, Any]:
@@ -144,7 +145,7 @@ def _classifiers(inputs: list[np.ndarray], action: np.ndarray, among: np.ndarray
     from sklearn.linear_model import LogisticRegression
 
     rows, trees = _boosting("Classifier", among)
-    models = [DummyClassifier(), LogisticRegression(), LogisticRegression(C=0.3), trees]
+    models = [DummyClassifier(), LogisticRegression(), LogisticRegression(), trees]
     if np.ptp(action[rows]) == 0:
         models = models[:1] * 4
     with warnings.catch_warnings():
