@@ -110,7 +110,7 @@ def test_a_wrong_regression_makes_no_claim_that_its_posterior_would():
     [("two stages, delayed effect", 0.5), ("prompts that tire", 2.5), ("curved effect", 0.15)],
 )
 def test_delayed_and_curved_effects_are_found(name, least):
-    world = WORLDS[name]._replace(episodes=600)
+    world = WORLDS[name]._replace(episodes=1000)
     found = brl.advise(world.log(0), horizon=world.horizon)
     assert found.gain_interval[0] > 0
     assert world.worth(following(found)) > least
