@@ -86,7 +86,7 @@ def run_stretch(
             place = place._replace(policy=policy.at(first, 0))
             plan = plan._replace(has_converged=place.policy.keeps_promise(first, 0))
         else:
-            promises = dict.fromkeys(promises, plan.promised[old.state])
+            promises = promises and {"promised": plan.promised[old.state]}
             place = place._replace(
                 policy=policy[0], choices=plan.action_values[0] > -jnp.inf, **promises
             )
