@@ -57,8 +57,14 @@ def test_the_paper_is_reproduced(output_of, tmp_path):
 def test_every_model_is_calibrated(name):
     """A short version of inference/evidence.py."""
     prior, env = model_file(name), model_file(name, "environment")()
-    assert (env.n_states, env.n_actions) == brl.sample_mdp(prior).allowed.shape
-    assert brl.calibrate(prior, horizon=20, episodes=4, seeds=40).passed
+    if isinstance(env, brl.MDP):
+        assert (env.n_states, env.n_actions) == brl.sample_mdp(prior).allowed.shape
+        horizon = 20
+    else:
+        assert env.starting_fields() == brl.sample_mdp(prior).starting_fields()
+        # A grid for control takes most of a second to solve, and one step needs none.
+        horizon = 1 if name in ("pendulum", "mountain_car") else 5
+    assert brl.calibrate(prior, horizon=horizon, episodes=4, seeds=40).passed
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if python_in(page)], ids=lambda p: p.name)
