@@ -39,6 +39,7 @@ MANY_SMALL_STEPS: dict[str, Any] = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 )
 _LARGE_TABLE = 2**16  # built in, it would be copied several times over
+_PACKED = 64  # numbers in a constant
 _SMALL = 2**20  # numbers in a program's largest array
 # These hand single operations to other threads or to a library, which pays only for large arrays.
 _SHARING_PASSES, _TOO_SMALL_TO_SHARE = ("cpu-parallel-task-assigner", "dot-library-rewriter"), 2**17
@@ -122,8 +123,8 @@ def _prepare(
     function: Callable[..., Any], static: tuple[Any, ...], arguments: Any, options: dict[str, Any]
 ) -> _Call:
     check_jax_is_usable()
-    traced, shapes = trace(functools.partial(function, *static), *arguments)
-    whole = program_of(with_single_matrices(traced), shapes)
+    traced, outputs = trace(functools.partial(function, *static), *arguments)
+    whole = program_of(with_single_matrices(traced), outputs)
     is_number = [c.dtype == np.float64 or c.size > _LARGE_TABLE for c in whole.constants]
     numbers = [c for c, passed in zip(whole.constants, is_number, strict=True) if passed]
     built_in = [None if passed else c for c, passed in zip(whole.constants, is_number, strict=True)]
@@ -135,9 +136,19 @@ def _prepare(
         skipped = options.get("xla_disable_hlo_passes"), *_SHARING_PASSES
         options["xla_disable_hlo_passes"] = ",".join(filter(None, skipped))
 
-    def run(*inputs: Any) -> list[Any]:
-        given = iter(inputs)
-        return code.run(*(next(given) if c is None else c for c in built_in), *given)
+    # Each argument adds to the cost of a call, so the small ones go in as one.
+    shapes = [c.shape if c.size <= _PACKED and c.dtype == np.float64 else None for c in numbers]
+    small = [np.ravel(c) for c, shape in zip(numbers, shapes, strict=True) if shape is not None]
+    ends = np.cumsum([0, *map(len, small)]).tolist()
+    numbers = [
+        np.concatenate([*small, [0.0]]),
+        *(c for c, s in zip(numbers, shapes, strict=True) if s is None),
+    ]
+
+    def run(packed: Any, *inputs: Any) -> list[Any]:
+        given, parts = iter(inputs), (packed[a:b] for a, b in itertools.pairwise(ends))
+        passed = (next(given) if shape is None else next(parts).reshape(shape) for shape in shapes)
+        return code.run(*(next(passed) if c is None else c for c in built_in), *given)
 
     run.__name__ = getattr(function, "__name__", "program")
     numbers = [jax.device_put(c) if is_numpy(c) else c for c in numbers]
