@@ -4,6 +4,8 @@ LAPACK takes one matrix at a time, at microseconds a call. Narrow ones are inste
 side, by Householder reflections that leave the factor's zeros alone.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,15 +18,22 @@ def with_rows(root: Array, rows: Array) -> Array:
     """Upper triangular R with R'R = root' root + rows' rows, where `root` is such a factor."""
     if (width := rows.shape[-1]) > _NARROW:
         return jnp.linalg.qr(jnp.concatenate([root, rows], axis=1), mode="r")
-    old, columns, new = root.transpose(1, 2, 0), rows.T, []
+    old, left, new = root.transpose(1, 2, 0), rows.transpose(1, 2, 0), []
     for j in range(width):
-        top, products = old[j, j:], (columns * columns[0]).sum(1)
+        top, products = old[j, j:], _products(left)
         square = top[0] ** 2 + products[0]
         norm = jnp.sqrt(jnp.where(square > 1e-290, square, jnp.inf))
         row = (top[0] * top + products) * (1 / norm)
-        columns = columns[1:] - ((top + row)[1:] * (1 / (norm + top[0])))[:, None] * columns[0]
+        left = left[:, 1:] - (top + row)[1:] * (1 / (norm + top[0])) * left[:, :1]
         new.append(jnp.pad(row, [(j, 0), (0, 0)]))
     return jnp.stack(new).transpose(2, 0, 1) if new else root
+
+
+def _products(rows: Array) -> Array:
+    """Of the first column with each. A short sum is three times as fast when it is written out."""
+    if 0 < len(rows) <= 2 * _NARROW:
+        return functools.reduce(jnp.add, (row * row[0] for row in jnp.unstack(rows)))
+    return (rows * rows[:, :1]).sum(0)
 
 
 def solved(factor: Array, sides: Array) -> Array:
