@@ -1,6 +1,7 @@
 """Logged steps."""
 
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -47,6 +48,7 @@ class Transitions(Steps):
 
     unit_labels: list[Any] | None = None
     features: tuple[str, ...] | None = None
+    feature_labels: Mapping[str, list[Any]] = MappingProxyType({})  # for an old pickle
 
     def __init__(
         self,

@@ -60,7 +60,7 @@ def run(
     record: str | Sequence[str] = (),
     points: int = 5000,
     progress: bool = True,
-    truth: MDP | None = None,
+    truth: MDP | GenerativeMDP | None = None,
 ) -> Result:
     """Run an agent, and measure its regret: exactly, or else with `Result.regret_error`.
 
@@ -87,7 +87,9 @@ def run(
     return result_of(runs, truths)
 
 
-def _runs_of(env: Any, request: Request, truth: MDP | None) -> tuple[Any, dict[str, np.ndarray]]:
+def _runs_of(
+    env: Any, request: Request, truth: MDP | GenerativeMDP | None
+) -> tuple[Any, dict[str, np.ndarray]]:
     runs: Any
     if is_gymnasium(env):
         from bayes_rl.experiments.gym_runs import GymRuns
