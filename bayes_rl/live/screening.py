@@ -21,6 +21,8 @@ from bayes_rl.support.compiling import compiled
 from bayes_rl.support.errors import LogWarning, warn
 from bayes_rl.support.runtime import keep_on_calling_thread
 
+_MODEST = 1e12  # a polynomial of such numbers does not overflow
+
 
 def as_index(name: str, value: Any, size: int) -> int:
     if type(value) is not int:
@@ -98,7 +100,7 @@ class Screen:
 
 
 class FeatureScreen:
-    """No two steps are alike, so each is searched for faults. Each lesser fault warns once."""
+    """Each step is searched for faults, unless one like it has passed. Lesser faults warn once."""
 
     is_needed = checks_moves = True
 
@@ -106,6 +108,7 @@ class FeatureScreen:
         self._model, self._size = model, model.layout().fields.size
         self._may_refuse = model.may_refuse_data
         self._told = set[Fault](() if warns else model.faults.kinds)
+        self._passed: set[Any] = set()
 
     def faults_in(self, step: Steps) -> Any:
         """None if it has none; or else statistics that hold only those."""
@@ -117,7 +120,12 @@ class FeatureScreen:
         return empty
 
     def check(self, step: Steps, put_to_prior: Callable[[Steps], None], labels: Labels) -> None:
-        faults, found = self._model.faults, self.faults_in(step)
+        faults, kind = self._model.faults, None
+        if faults.ignore_numbers and max(map(abs, step.state), default=0) < _MODEST:
+            kind = step.action, step.first, step.terminated, *map(math.isnan, step.next_state)
+            if kind in self._passed:
+                return
+        found = self.faults_in(step)
         kinds = [] if found is None else [faults.kinds[i] for i in found.faults[:, 0].nonzero()[0]]
         if any(fault.is_fatal for fault in kinds):
             raise faults.error(found, labels)
@@ -126,6 +134,7 @@ class FeatureScreen:
         if not self._told.issuperset(kinds):
             self.warn_of(found, labels)
             self._told.update(kinds)
+        self._passed.add(kind)
 
     def warn_of(self, statistics: Any, labels: Labels) -> None:
         for fault, text in self._model.faults.warnings(statistics, labels).items():

@@ -37,6 +37,10 @@ class Fields:
         return self.mask([n for n, k in zip(self.names, self.kinds, strict=True) if k is not float])
 
     @functools.cached_property
+    def _has_whole(self) -> bool:
+        return bool(self.is_whole.any())
+
+    @functools.cached_property
     def number_names(self) -> list[str]:
         """Of each entry of the vector, such as `age` and `x[0]`."""
         pairs = zip(self.names, self.shapes, strict=True)
@@ -90,8 +94,10 @@ class Fields:
                     f"{list(batch + shape)}, as that field has in initial=."
                 )
             vector[..., self.places[name]] = value.reshape(*batch, math.prod(shape))
+        if not (batch or self._has_whole) and np.abs(vector).max(initial=0) < _LARGEST:
+            return vector  # the usual case, and this is called at every step
         is_wrong = ~(np.abs(vector) < _LARGEST)
-        if self.is_whole.any():
+        if self._has_whole:
             is_wrong |= self.is_whole & (vector != np.floor(vector))
             is_flag = self.mask(
                 [n for n, k in zip(self.names, self.kinds, strict=True) if k is bool]

@@ -1,5 +1,6 @@
 """The ways in which a step with features can disagree with a prior, and how each is told."""
 
+import functools
 from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.experimental import checkify
+from jax.extend.core import Literal
 from jax.flatten_util import ravel_pytree
 
 from bayes_rl.core.generative.checking import described
@@ -17,16 +19,24 @@ from bayes_rl.core.generative.observing import Observation, observed
 from bayes_rl.core.generative.statistics import Fault, FeatureStatistics, steps_in
 from bayes_rl.core.labels import NO_LABELS, Labels
 from bayes_rl.core.rewards.affine import family_of, in_base_units, transform_of
+from bayes_rl.core.rewards.distributions import base_distribution
 from bayes_rl.core.rewards.edges import edges_of, moved_inside
 from bayes_rl.core.steps import Steps
 from bayes_rl.support.errors import ImpossibleDataError, LogWarning, warn
+from bayes_rl.support.jaxprs.operations import operation_of
 from bayes_rl.support.jaxprs.program import equations_in
+from bayes_rl.support.jaxprs.stale_traces import bodies_of
 from bayes_rl.support.phrases import counted, first_few
+from bayes_rl.tracing.dataflow import Flows, site_flows
 from bayes_rl.tracing.step_parameters import StepParameters
 from bayes_rl.tracing.traced_prior import sites_in
 
 # A log may be rounded, and an environment may compute in float32.
 _RELATIVE_SLACK, _SLACK = 1e-3, 1e-5
+_POLYNOMIAL = {
+    *("add", "sub", "mul", "neg", "dot_general", "reduce_sum", "convert_element_type", "jit"),
+    *("broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack", "transpose"),
+}
 
 
 class Faults:
@@ -42,6 +52,27 @@ class Faults:
         self._generic = parameters.with_unknowns_at(0.5)
         step = steps_in(np.zeros(2 * self._mdp.fields.size + 3))._replace(first=True)
         self.kinds = tuple(jax.eval_shape(self._found, step, dict.fromkeys(summarised, 0.0)))
+
+    @functools.cached_property
+    def ignore_numbers(self) -> bool:
+        """Whether a step's faults are the same whatever its finite numbers are. They are if all
+        that is observed is normal about a polynomial in the state, with a scale that is free of it.
+        """
+        signature, step = self._mdp.signature, self._mdp.step
+        is_read = [False] * len(step.constants) + [True] * len(signature.fields.names) + [False]
+        is_read += [True] * (len(step.code.jaxpr.invars) - len(is_read))
+        inputs = [site_flows("step") if flag else Flows() for flag in is_read]
+        flows = self.parameters.prior.through_step(inputs)
+        varying = {v for v, flag in zip(step.code.jaxpr.invars, is_read, strict=True) if flag}
+        for equation in step.code.jaxpr.eqns:
+            if any(not isinstance(v, Literal) and v in varying for v in equation.invars):
+                varying.update(equation.outvars)
+                inner = (each for body in bodies_of(equation) for each in equations_in(body))
+                if not _POLYNOMIAL.issuperset(map(operation_of, (equation, *inner))):
+                    return False
+        bases = map(base_distribution, flows.sites.values())
+        is_normal = all(type(base) is dist.Normal and not base.scale for base in bases)
+        return is_normal and set(flows.computed) <= {"terminated"} and not signature.may_end
 
     def in_steps(self, steps: Steps, terms: dict[str, Any]) -> Array:
         """Bool `[step, fault]`, given what each step adds to each summary."""
