@@ -17,6 +17,9 @@ from bayes_rl.support.python_files import load_function, load_with_horizon
 MODELS = Path(__file__).parents[1] / "models"
 STEPS, SEEDS, CALIBRATION_SEEDS = 4000, 10, 100
 CALIBRATION_EPISODES, ALSO_BY_MH = 12, "hierarchical_river_swim"
+STEPS_WITHOUT_RESETS = 600
+# Their grids take most of a second to solve, and a single step needs none.
+CONTROL = ("mountain_car", "pendulum")
 
 
 def effective_draws_a_second(result: brl.Result) -> float:
@@ -40,17 +43,21 @@ def main(names: list[str]) -> int:
         file = str(MODELS / f"{name}.py")
         prior, horizon = load_with_horizon(file, "prior", 20)
         env = load_function(file, "environment")()
-        length = {"horizon": horizon, "steps": STEPS, "progress": False}
+        length = {
+            "horizon": horizon,
+            "steps": STEPS if horizon else STEPS_WITHOUT_RESETS,
+            "progress": False,
+        }
         for method in ("auto", "mh") if name == ALSO_BY_MH else ("auto",):
             calibration = brl.calibrate(
                 prior,
-                horizon=horizon,
+                horizon=1 if name in CONTROL else horizon or 20,
                 episodes=CALIBRATION_EPISODES,
                 seeds=CALIBRATION_SEEDS,
                 method=method,
             )
             all_passed &= calibration.passed
-            result = brl.run(env, brl.PSRL(prior, method=method), seeds=1, **length)
+            result = brl.run(env, brl.PSRL(prior, method=method, schedule=1), seeds=1, **length)
             health, efficiency = result.diagnostics, "| | no MCMC |"
             if "moves" in health:
                 efficiency = (
@@ -62,10 +69,13 @@ def main(names: list[str]) -> int:
                 f"| {calibration.table['p_value'].min():.2f} {efficiency}"
             )
             print(samplers[-1], file=sys.stderr)
-        own, flat = (brl.run(env, brl.PSRL(p), seeds=SEEDS, **length) for p in (prior, None))
-        regrets.append(
-            f"| {name} | {with_error(own.total_regret)} | {with_error(flat.total_regret)} |"
+        own = with_error(
+            brl.run(env, brl.PSRL(prior, schedule=1), seeds=SEEDS, **length).total_regret
         )
+        flat = "has features"
+        if isinstance(env, brl.MDP):
+            flat = with_error(brl.run(env, brl.PSRL(), seeds=SEEDS, **length).total_regret)
+        regrets.append(f"| {name} | {own} | {flat} |")
         print(regrets[-1], file=sys.stderr)
     print("| Model | Method | Calibration | Corrected p | Divergences | Effective draws a second |")
     print("|---|---|---|---|---|---|", *samplers, "", sep="\n")
