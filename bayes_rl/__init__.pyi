@@ -19,6 +19,7 @@ from .agents.psrl import PSRL as PSRL
 from .core.generative.mdp import GenerativeMDP as GenerativeMDP
 from .core.mdp import MDP as MDP
 from .core.mdp import SparseTransitions as SparseTransitions
+from .core.populations.population import Population as Population
 from .core.statistics import Statistics as Statistics
 from .core.steps import Steps as Steps
 from .core.transitions import Transitions as Transitions

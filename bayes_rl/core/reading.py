@@ -1,7 +1,7 @@
 """How a log was understood."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,7 +25,7 @@ class Reading:
     unread_costs: tuple[str, ...] = ()  # in a log without rewards, columns named like a cost
     lists_ends: bool = False  # terminal_states= was given, if only as an empty list
     n_padding: int = 0  # steps left out that stay in a terminal state and pay nothing
-    coded: dict[str, list[Any]] = field(default_factory=dict)  # the labels of features, by field
+    coded: Mapping[str, list[Any]] = field(default_factory=dict)  # the labels of features, by field
     n_cut_off: int = 0  # steps with features that neither terminate nor have next values
     sorted_fields: tuple[str, ...] = ()  # those whose codes are in an order that nobody chose
 

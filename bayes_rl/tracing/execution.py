@@ -12,6 +12,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from bayes_rl.core.generative.mdp import GenerativeMDP
 from bayes_rl.core.mdp import MDP
+from bayes_rl.core.populations.population import Population
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.phrases import kind_of
 from bayes_rl.support.user_code import explaining_errors, one_at_a_time
@@ -19,6 +20,7 @@ from bayes_rl.support.user_code import explaining_errors, one_at_a_time
 Prior = Callable[[], Any]  # it returns an MDP or a GenerativeMDP
 Message = dict[str, Any]
 
+IN_UNIT = "in_unit"  # our mark on a site that each unit has for itself
 # NumPyro's mark on a site that its own scan or cond has already dealt with.
 _IN_CONTROL_FLOW = "_control_flow_done"
 
@@ -100,7 +102,12 @@ def execute(
         handlers.substitute(data=values or {}),
         _Supply(value_for),
     ):
-        mdp = prior()
+        if isinstance(mdp := prior(), Population):
+            shared, mdp = set(sites), mdp.unit()
+            for name in sites.keys() - shared:
+                sites[name][IN_UNIT] = True
+            if not isinstance(mdp, MDP | GenerativeMDP):
+                raise PriorError(f"unit must return an MDP or a GenerativeMDP, not {kind_of(mdp)}.")
     if not isinstance(mdp, MDP | GenerativeMDP):
         raise PriorError(
             f"The prior returned {'nothing' if mdp is None else kind_of(mdp)}. End it with "
@@ -111,9 +118,10 @@ def execute(
 
 
 def check_is_prior(prior: Any) -> None:
-    if isinstance(prior, MDP | GenerativeMDP):
+    if isinstance(prior, MDP | GenerativeMDP | Population):
+        what = "A Population" if isinstance(prior, Population) else "An MDP"
         raise PriorError(
-            "An MDP is not a prior. Pass a function that calls numpyro.sample and returns an MDP."
+            f"{what} is not a prior. Pass a function that calls numpyro.sample and returns one."
         )
     if not callable(prior):
         raise PriorError(f"A prior is a function that returns an MDP, not {kind_of(prior)}.")

@@ -17,11 +17,18 @@ from bayes_rl.core.mdp import MDP, SparseTransitions
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.jaxprs.digest import digest_of, is_trusted
 from bayes_rl.support.jaxprs.program import trace
-from bayes_rl.tracing.execution import Message, Prior, execute, is_in_control_flow, is_latent
+from bayes_rl.tracing.execution import (
+    IN_UNIT,
+    Message,
+    Prior,
+    execute,
+    is_in_control_flow,
+    is_latent,
+)
 
 Shapes = dict[str, jax.ShapeDtypeStruct]
 
-_FIELDS = ("type", "name", "fn", "value", "is_observed", "scale", "cond_indep_stack")
+_FIELDS = ("type", "name", "fn", "value", "is_observed", "scale", "cond_indep_stack", IN_UNIT)
 _WITH_ATTRIBUTES = (Distribution, Transform, Constraint, MDP, SparseTransitions)
 
 

@@ -25,20 +25,24 @@ SMALLEST_SHARE = 1e-200
 class Simulator:
     """Draws the sites in `names` in the order that the prior has them.
 
+    `draw` takes a key; and after it the values of the sites in `given`, if that is not None.
+
     Attributes:
         is_exact: whether those are draws from the prior. They are not if it has a factor, an
             observed site, or a density that is scaled, masked or improper.
     """
 
-    def __init__(self, prior: Prior, traced: TracedPrior, names: list[str]) -> None:
+    def __init__(
+        self, prior: Prior, traced: TracedPrior, names: list[str], given: list[str] | None = None
+    ) -> None:
         self.names = names
         self.is_exact = not any(traced.parents(name) for name in traced.observed)
 
-        def simulate(key: Array) -> Values:
+        def simulate(key: Array, known: Values) -> Values:
             def value_for(site: Message) -> Array | None:
                 name, shape = site["name"], traced.sites[site["name"]].shape
                 if name not in names:
-                    return jnp.ones(shape)
+                    return known.get(name, jnp.ones(shape))
                 is_masked = isinstance(base_distribution(site["fn"]), MaskedDistribution)
                 self.is_exact &= site["scale"] is None and not is_masked
                 site_key = jax.random.fold_in(key, names.index(name))
@@ -52,11 +56,13 @@ class Simulator:
                     )
                     return transform(free)
 
-            _, sites = execute(prior, value_for, standard_key(jax.random.fold_in(key, len(names))))
+            _, sites = execute(
+                prior, value_for, standard_key(jax.random.fold_in(key, len(names))), known
+            )
             return {n: jnp.asarray(sites[n]["value"], traced.site_shapes[n].dtype) for n in names}
 
         key = jax.eval_shape(as_key, np.zeros(2, np.uint32))
-        self.draw = freeze(*trace(simulate, key))
+        self.draw = freeze(*trace(simulate, key, {n: traced.site_shapes[n] for n in given or ()}))
 
     @property
     def contents(self) -> list[Any]:

@@ -30,7 +30,14 @@ from bayes_rl.support.jaxprs.callbacks import has_wide_callback, with_narrow_cal
 from bayes_rl.support.jaxprs.program import Program, trace, with_numbers_apart
 from bayes_rl.tracing.dataflow import Flows, output_flows, site_flows
 from bayes_rl.tracing.evaluation import Evaluation, Values, evaluation_of
-from bayes_rl.tracing.execution import Message, Prior, execute, is_in_control_flow, is_latent
+from bayes_rl.tracing.execution import (
+    IN_UNIT,
+    Message,
+    Prior,
+    execute,
+    is_in_control_flow,
+    is_latent,
+)
 from bayes_rl.tracing.outline import Outline, outline_of
 
 NORMAL_SPREADS = {
@@ -64,9 +71,13 @@ class TracedPrior:
         sites: the latent sites, parents first.
         shapes, flows: an `Evaluation` that holds each array's shape, or its `Flows`.
         fields: those of a state, or None if states are labels. With fields, `n_states` is 1.
+        unit_sites: in a population, the sites of any kind that each unit has for itself.
     """
 
     fields: Fields | None
+    unit_sites: set[str]
+    n_units: int | None = None  # if a unit's sites have an axis of units
+    known: Values | None = None  # values that take the place of placeholders
 
     def __init__(self, prior: Prior, outline: Outline | None = None) -> None:
         outline = outline or outline_of(prior)
@@ -80,6 +91,7 @@ class TracedPrior:
             mdp, sites = execute(prior, lambda site: values[site["name"]], key, values)
             sampled = {name: site for name, site in sites.items() if site["type"] == "sample"}
             self.sites = {n: _describe(n, s) for n, s in sampled.items() if is_latent(s)}
+            self.unit_sites = {name for name, site in sites.items() if IN_UNIT in site}
             self.observed = [name for name in sampled if name not in self.sites]
             if isinstance(mdp, MDP) and is_noisy(mdp.rewards):
                 self.has_discrete_rewards = family_of(mdp.rewards).support.is_discrete
@@ -130,6 +142,7 @@ class TracedPrior:
             self.program.code.outputs,
             sites,
             self.observed,
+            *([sorted(self.unit_sites)] if self.unit_sites else []),
         ]
 
     @functools.cached_property
@@ -192,7 +205,7 @@ class TracedPrior:
 
         return {
             n: jnp.full(s.shape, value(self.sites[n]), s.dtype) for n, s in self.site_shapes.items()
-        }
+        } | (self.known or {})
 
     def parents(self, name: str) -> set[str]:
         """The latent sites that the density of a latent or observed site reads."""

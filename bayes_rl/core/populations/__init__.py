@@ -1,0 +1,1 @@
+"""Units that each have an MDP of their own."""
