@@ -6,7 +6,7 @@ also where one site's mean is affine in others, and has no funnel as a scale goe
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,11 +48,13 @@ _LARGEST_MAP = 2**26
 Key = tuple[str, int]
 
 
-def gaussian_sites(prior: TracedPrior) -> tuple[list[str], dict[str, str]]:
+def gaussian_sites(prior: TracedPrior, among: Collection[str]) -> tuple[list[str], dict[str, str]]:
     """The sites that are jointly normal given all others; and why each other normal site is not."""
     if not (observed := prior.normal_observations.values()):
         return [], {}
-    names = [n for n, site in prior.sites.items() if site.family in _GAUSSIAN and site.is_plain]
+    names = [
+        n for n, s in prior.sites.items() if n in among and s.family in _GAUSSIAN and s.is_plain
+    ]
     reasons: dict[str, str] = {}
     while True:
         refused = {name: why for name in names if (why := _why_not(prior, name, names))}

@@ -4,6 +4,8 @@ The likelihood is a product over the cells of the MDP. So a site is conjugate wh
 right family, nothing else depends on it, and the cells depend on it in a form that is proved.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from bayes_rl.conjugate.beta import BetaBernoulli, BetaBinomial, BetaGeometric
@@ -33,32 +35,34 @@ PAIRS: list[type[ConjugatePart]] = [
 
 
 def find_conjugate_parts(
-    prior: TracedPrior, successors: np.ndarray | None
+    prior: TracedPrior, successors: np.ndarray | None, among: Collection[str]
 ) -> tuple[list[ConjugatePart], dict[str, str]]:
-    """The conjugate parts, and for every site why it is in one or not.
+    """The conjugate parts `among` some sites, and for each why it is in one or not.
 
     `successors` are those of sparse transitions, if no site moves them.
     """
     parts: list[ConjugatePart] = []
     reasons = {}
     for name in reversed(prior.sites):
-        if any(name in part.sites for part in parts):
+        if name not in among or any(name in part.sites for part in parts):
             continue
         try:
             part = _part_for(prior, name, successors)
         except NotConjugateError as refusal:
             reasons[name] = str(refusal)
         else:
+            if isinstance(part, NormalGamma) and part.noise_site not in among:
+                part = NormalMean(name, part.copies)
             parts.insert(0, part)
             reasons.update(dict.fromkeys(part.sites, part.reason))
-    return _with_joint_gaussians(prior, parts, reasons)
+    return _with_joint_gaussians(prior, parts, reasons, among)
 
 
 def _with_joint_gaussians(
-    prior: TracedPrior, parts: list[ConjugatePart], reasons: dict[str, str]
+    prior: TracedPrior, parts: list[ConjugatePart], reasons: dict[str, str], among: Collection[str]
 ) -> tuple[list[ConjugatePart], dict[str, str]]:
     """Normal sites are drawn together, unless each has a simpler update of its own."""
-    names, refusals = gaussian_sites(prior)
+    names, refusals = gaussian_sites(prior, among)
     taken = {site for part in parts for site in part.sites}
     reasons = reasons | {name: why for name, why in refusals.items() if name not in taken}
     if taken.issuperset(names) or any(isinstance(part, NormalGamma) for part in parts):

@@ -147,7 +147,7 @@ def _entries(values: Values) -> dict[str, np.ndarray]:
 @functools.partial(compiled, static_argnums=(0, 1))
 def _summaries(model: Model, horizon: int, values: Values, data: Statistics) -> dict[str, Array]:
     """A sampler that ignores the data has uniform ranks in every site, but not in likelihood."""
-    terms = model.whole_likelihood()
+    terms = model.terms_with([])
 
     def of_draw(values: Values, data: Statistics) -> dict[str, Array]:
         at = model.prior.evaluate_at(values)

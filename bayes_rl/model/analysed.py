@@ -1,13 +1,16 @@
 """A prior, analysed: how each site is sampled, and which statistics its likelihood reads."""
 
+import copy
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import Any, NamedTuple, Self
 
 import jax
 
 from bayes_rl.conjugate.pairs import find_conjugate_parts
+from bayes_rl.conjugate.part import ConjugatePart
 from bayes_rl.conjugate.pooling import Pool, find_pool
 from bayes_rl.conjugate.sparse_dirichlet import find_sparse_dirichlet, with_even_rows
 from bayes_rl.core.generative.fields import Fields
@@ -48,7 +51,10 @@ class Model:
         sparse: how to draw the transitions without `[S, A, S]`, if that is possible.
         successors, terminal, allowed: the MDP's, or None where some site moves them.
         unpaid_reward: a warning, if the prior gives a terminal state a reward of its own.
+        levels: for a population, its `Levels`. The model itself is that of a single unit.
     """
+
+    levels: Any = None
 
     def __init__(self, prior: Prior, traced: TracedPrior, method: str, outline: str | None) -> None:
         self.prior, self.outline, self.plates = traced, outline, plates_of(prior, traced)
@@ -62,7 +68,7 @@ class Model:
         self._require_memory_for(traced.shapes.mdp.rewards, "Its rewards")
         self.successors, self.terminal, self.allowed, supports = self._constants()
         self.parts, self.reasons = (
-            find_conjugate_parts(traced, self.successors) if method == "auto" else ([], {})
+            self.conjugate_parts(traced.sites) if method == "auto" else ([], {})
         )
         integrated = [site for part in self.parts for site in part.sites]
         free = [name for name in traced.sites if name not in integrated]
@@ -84,12 +90,12 @@ class Model:
         self.terms = likelihood_terms(traced, self.parts, self.successors)
         # The tables take the place of the marginals of the rows in a pool.
         self.terms = [term for term in self.terms if term.sites.isdisjoint(pooled)]
-        self._choose_methods(free, method, supports)
+        self.choose_methods(free, method, supports)
 
-    def _choose_methods(self, free: list[str], method: str, supports: dict[str, Any]) -> None:
+    def choose_methods(self, free: list[str], method: str, supports: dict[str, Any]) -> None:
         traced, draws, pool = self.prior, self.prior_draws, self.pool
         pooled = () if pool is None else pool.parents
-        chosen = {n: self._choose_method(n, method, draws) for n in free if n not in pooled}
+        chosen = {n: self.choose_method(n, method, draws) for n in free if n not in pooled}
         self.methods = (
             dict.fromkeys(traced.sites, "conjugate") | chosen | dict.fromkeys(pooled, "gibbs")
         )
@@ -136,7 +142,7 @@ class Model:
         )
         return None if computed_once(negative, weights).any() else pool
 
-    def _choose_method(self, name: str, forced: str, draws: Values) -> str:
+    def choose_method(self, name: str, forced: str, draws: Values) -> str:
         if self.prior.sites[name].is_discrete:
             self.reasons[name] = "it is discrete"
             return "gibbs"
@@ -152,9 +158,41 @@ class Model:
         self.reasons[name] = roughness or self.reasons[name]
         return "mh" if roughness else "nuts"
 
-    def whole_likelihood(self) -> list[Term]:
-        """Its terms, with no site integrated out."""
-        return likelihood_terms(self.prior, [], self.successors)
+    def conjugate_parts(self, among: Collection[str]) -> tuple[list[ConjugatePart], dict[str, str]]:
+        """Given all other sites; and for each of these sites, why it is in one or not."""
+        return find_conjugate_parts(self.prior, self.successors, among)
+
+    def terms_with(self, parts: list[ConjugatePart]) -> list[Term]:
+        """Of the likelihood, with these parts integrated out. Theirs come first, in order."""
+        return likelihood_terms(self.prior, parts, self.successors)
+
+    def discrete_supports(self) -> dict[str, Any]:
+        names = [name for name, site in self.prior.sites.items() if site.is_discrete]
+        return computed_once(lambda: {n: self.prior.evaluate_at({}).support[n] for n in names})
+
+    def with_parts(
+        self,
+        parts: list[ConjugatePart],
+        reasons: dict[str, str],
+        names: list[str],
+        how: tuple[str, Values],
+    ) -> Self:
+        """A model of the sites in `names` alone. `how` is the method, and draws from the prior."""
+        model = copy.copy(self)
+        model.parts, model.reasons, model.terms = parts, dict(reasons), self.terms_with(parts)
+        model.pool, model.sparse, model.levels, model.prior_draws = None, None, None, how[1]
+        free = [name for name in names if not any(name in part.sites for part in parts)]
+        model.choose_methods(free, how[0], self.discrete_supports())
+        return model
+
+    def given(self, values: Values) -> Self:
+        """With these values, which may be traced, for the sites that it does not sample."""
+        model, prior = copy.copy(self), copy.copy(self.prior)
+        model.prior, model.blocks, prior.known = prior, [], values
+        for free in self.blocks:
+            model.blocks.append(free._replace(block=copy.copy(free.block)))
+            model.blocks[-1].block.prior = prior
+        return model
 
     def layout(self, termination: Termination = "never", most_successors: int | None = 1) -> Any:
         """`most_successors` is how many any one pair will be seen to have; None if unknown."""

@@ -57,7 +57,7 @@ class Term(NamedTuple):
     sites: set[str]
     cells: Callable[[Evaluation, Any], Array]
     # What `cells` takes for data, made once for all of a chain's steps.
-    summary: Callable[[Evaluation, Statistics], Any] = lambda prior, data: data
+    summary: Callable[[Evaluation, Any], Any] = lambda prior, data: data
     site: str = ""  # with features, the observed site that it is of
 
 

@@ -8,7 +8,7 @@ variance that scales both the noise and the prior of a block is integrated out w
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -107,7 +107,16 @@ class Regression(JointlyNormal):
             found.append((error / scale, jnp.zeros(len(scale)), jnp.log(scale).sum(1)))
         return found
 
-    def _solved(self, prior: Evaluation, data: Any, standard: Array) -> Solved:
+    @property
+    def is_shared(self) -> np.ndarray:
+        """By unknown, whether it is the same one in the regressions of all units."""
+        return np.zeros(self.n_unknowns, bool)
+
+    def problems(self, prior: Evaluation, data: Any) -> tuple[list[Any], list[Any], Array, Array]:
+        """The stacks of blocks; the matrix and target of each; the observations in each block;
+        and the sum of the logs of their scales.
+        """
+
         def errors(vector: Array) -> Array:
             each = self._errors(self.mdp_at(vector, prior.values), data)
             return jnp.concatenate([error.ravel() for error, _, _ in each])
@@ -115,7 +124,9 @@ class Regression(JointlyNormal):
         at_prior = self._errors(prior.mdp, data)
         counts, log_scales = (jnp.concatenate([each[i] for each in at_prior]) for i in (1, 2))
         n_rows = np.concatenate([np.full(len(e), e.shape[1]) for e, _, _ in at_prior])
-        stacks = _stacks(np.repeat(self.block_of_group, n_rows), self.block_of_unknown)
+        stacks = _stacks(
+            np.repeat(self.block_of_group, n_rows), self.block_of_unknown, self.is_shared
+        )
         # No two blocks share an unknown, so one pass gives the same column of them all.
         columns = np.full(self.n_unknowns, -1)
         for _, _, unknowns in stacks:
@@ -124,11 +135,19 @@ class Regression(JointlyNormal):
         slopes = jax.vmap(linear)(
             1.0 * (columns == jnp.arange(columns.max(initial=-1) + 1)[:, None])
         )
+        each = [
+            (jnp.moveaxis(slopes[: own.shape[1], cells], 0, -1), -offset[cells])
+            for _, cells, own in stacks
+        ]
+        by_block = jax.ops.segment_sum(counts, self.block_of_group, self.n_blocks)
+        return stacks, each, by_block, log_scales.sum()
+
+    def _solved(self, prior: Evaluation, data: Any, standard: Array) -> Solved:
+        stacks, problems, counts, log_scale = self.problems(prior, data)
         mean, deviation = jnp.zeros(self.n_unknowns), standard
-        squares, log_factor = jnp.zeros(self.n_blocks), -log_scales.sum()
-        for blocks, cells, unknowns in stacks:
+        squares, log_factor = jnp.zeros(self.n_blocks), -log_scale
+        for (blocks, _, unknowns), (matrix, target) in zip(stacks, problems, strict=True):
             width = unknowns.shape[1]
-            matrix, target = jnp.moveaxis(slopes[:width, cells], 0, -1), -offset[cells]
             own_prior = jnp.broadcast_to(jnp.eye(width + 1), (len(blocks), width + 1, width + 1))
             root = with_rows(own_prior, jax.lax.stop_gradient(jnp.c_[matrix, target[..., None]]))
             both = solved(root[:, :-1, :-1], jnp.stack([root[:, :-1, -1], standard[unknowns]], -1))
@@ -137,8 +156,7 @@ class Regression(JointlyNormal):
             mean, deviation = mean.at[unknowns].set(best), deviation.at[unknowns].set(both[..., 1])
             squares = squares.at[blocks].set((left**2).sum(1) + (best**2).sum(1))
             log_factor -= log_determinant(matrix, root[:, :-1, :-1])
-        by_block = jax.ops.segment_sum(counts, self.block_of_group, self.n_blocks)
-        return Solved(mean, deviation, squares, by_block, log_factor)
+        return Solved(mean, deviation, squares, counts, log_factor)
 
     def _precision(self, name: str, prior: Evaluation, fit: Solved) -> tuple[Array, Array]:
         """The shape and rate of its posterior."""
@@ -147,40 +165,53 @@ class Regression(JointlyNormal):
         counts, squares = copies.total(fit.counts), copies.total(fit.squares)
         return before["concentration"] + counts / 2, before["rate"] + squares / 2
 
-    def _given(
-        self, prior: Evaluation, data: Any, standard: Array, gamma: Callable[[int, Array], Array]
+    def values_from(
+        self,
+        fit: Solved,
+        prior: Evaluation,
+        noise: Iterable[str],
+        gamma: Callable[[int, Array], Array],
     ) -> Values:
-        fit, values, root = self._solved(prior, data, standard), {}, jnp.ones(self.n_blocks + 1)
-        for number, (name, entry) in enumerate(self.noise.items()):
+        """Of these noise sites and of the normal ones. `gamma` gives a value for each shape."""
+        values, root = {}, jnp.ones(self.n_blocks + 1)
+        for number, name in enumerate(noise):
             shape, rate = self._precision(name, prior, fit)
             precision = gamma(number, shape) / rate
             is_variance = self.prior.sites[name].family is dist.InverseGamma
             values[name] = 1 / precision if is_variance else precision
-            root *= jnp.sqrt(jnp.append(precision.ravel(), 1.0)[np.append(entry, -1)])
+            root *= jnp.sqrt(jnp.append(precision.ravel(), 1.0)[np.append(self.noise[name], -1)])
         unknowns = self.unknowns_in(fit.mean * root[self.block_of_unknown] + fit.deviation)
         return values | self.values_at(unknowns, prior.values | values)
 
     def draw(self, key: Array, prior: Evaluation, data: Any) -> Values:
         keys = jax.random.split(key, 1 + len(self.noise))
-        standard = variates.normal(keys[-1], (self.n_unknowns,))
-        return self._given(prior, data, standard, lambda i, shape: variates.gamma(keys[i], shape))
+        fit = self._solved(prior, data, variates.normal(keys[-1], (self.n_unknowns,)))
+        return self.values_from(
+            fit, prior, self.noise, lambda i, shape: variates.gamma(keys[i], shape)
+        )
 
     def mean(self, prior: Evaluation, data: Any) -> Values:
-        return self._given(prior, data, jnp.zeros(self.n_unknowns), lambda _, shape: shape)
+        fit = self._solved(prior, data, jnp.zeros(self.n_unknowns))
+        return self.values_from(fit, prior, self.noise, lambda _, shape: shape)
 
     def log_marginal(self, prior: Evaluation, data: Any) -> Array:
         fit = self._solved(prior, data, jnp.zeros(self.n_unknowns))
+        return self.known_evidence(fit) + self.noise_evidence(self.noise, prior, fit)
+
+    def known_evidence(self, fit: Solved) -> Array:
+        """All of the log evidence but the terms of the noise sites."""
         is_known = np.all(
             [np.ones(self.n_blocks), *(entry < 0 for entry in self.noise.values())], 0
         )
-        each = (
-            gamma_evidence(prior.parameters[n], *self._precision(n, prior, fit)) for n in self.noise
-        )
-        return fit.log_factor - 0.5 * (fit.squares * is_known).sum() + sum(each)
+        return fit.log_factor - 0.5 * (fit.squares * is_known).sum()
+
+    def noise_evidence(self, names: Iterable[str], prior: Evaluation, fit: Solved) -> Array:
+        each = (gamma_evidence(prior.parameters[n], *self._precision(n, prior, fit)) for n in names)
+        return sum(each, jnp.zeros(()))
 
 
 def _stacks(
-    block_of_cell: np.ndarray, block_of_unknown: np.ndarray
+    block_of_cell: np.ndarray, block_of_unknown: np.ndarray, is_shared: np.ndarray
 ) -> list[tuple[np.ndarray, ...]]:
     """Blocks of one size together: their numbers, their cells and their unknowns."""
 
@@ -192,17 +223,22 @@ def _stacks(
     for block, pair in enumerate(
         zip(members(block_of_cell), members(block_of_unknown), strict=True)
     ):
-        by_size[tuple(map(len, pair))].append((block, *pair))
+        by_size[*map(len, pair), is_shared[pair[1]].sum()].append((block, *pair))
     return [tuple(map(np.array, zip(*alike, strict=True))) for alike in by_size.values()]
 
 
 def regression_of(
-    parameters: StepParameters, summaries: dict[str, Summary], names: list[str]
+    parameters: StepParameters,
+    summaries: dict[str, Summary],
+    names: list[str],
+    among: Collection[str],
 ) -> Regression | None:
     """For the jointly normal sites `names`, and any precision that is conjugate with them."""
     prior = parameters.prior
     scaling = [
-        name for name, site in prior.sites.items() if site.family in SCALE_POWERS and site.is_plain
+        name
+        for name, site in prior.sites.items()
+        if name in among and site.family in SCALE_POWERS and site.is_plain
     ]
     sites: dict[str, Any] = {
         name: summaries.get(name)

@@ -1,6 +1,7 @@
 """A prior with features, analysed. Each site that its step samples takes the rewards' place."""
 
 import functools
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -62,7 +63,9 @@ class GenerativeModel(Model):
         found = {name: summary_of(parameters, name) for name in self._learned}
         self.summaries = {name: summary for name, summary in found.items() if summary is not None}
         self.faults = Faults(parameters, list(self.summaries))
-        self.parts, self.reasons = self._conjugate_parts() if method == "auto" else ([], {})
+        self.parts, self.reasons = (
+            self.conjugate_parts(traced.sites) if method == "auto" else ([], {})
+        )
         free = [n for n in traced.sites if not any(n in part.sites for part in self.parts)]
         self.simulator = Simulator(prior, traced, free) if free else None
         empty = self._layout_with(np.zeros(2 * parameters.template.fields.size + 3)).empty(1)
@@ -72,17 +75,17 @@ class GenerativeModel(Model):
             self.examples, needs_all=self.simulator is None or self.simulator.is_exact
         )
         self._layout = self._layout_with(rows_of(steps)[0])
-        self.terms = self._terms(self.parts)
+        self.terms = self.terms_with(self.parts)
         self._planners: dict[Criterion, Planner] = {}
-        discrete = [name for name, site in traced.sites.items() if site.is_discrete]
-        supports = computed_once(lambda: {n: traced.evaluate_at({}).support[n] for n in discrete})
-        self._choose_methods(free, method, supports)
+        self.choose_methods(free, method, self.discrete_supports())
 
-    def _conjugate_parts(self) -> tuple[list[ConjugatePart], dict[str, str]]:
+    def conjugate_parts(self, among: Collection[str]) -> tuple[list[ConjugatePart], dict[str, str]]:
         traced, parts = self.prior, list[ConjugatePart]()
-        names, reasons = gaussian_sites(traced)
+        names, reasons = gaussian_sites(traced, among)
         try:
-            if (regression := regression_of(self.parameters, self.summaries, names)) is not None:
+            if (
+                regression := regression_of(self.parameters, self.summaries, names, among)
+            ) is not None:
                 parts.append(regression)
                 reasons |= dict.fromkeys(regression.names, regression.reason)
                 reasons |= dict.fromkeys(
@@ -90,7 +93,7 @@ class GenerativeModel(Model):
                 )
         except NotConjugateError as refusal:
             reasons |= dict.fromkeys(names, str(refusal))
-        for name in (name for name in traced.sites if name not in reasons):
+        for name in (name for name in among if name not in reasons):
             try:
                 parts.append(counted_part(self.parameters, self.summaries, name))
                 reasons[name] = parts[-1].reason
@@ -123,7 +126,7 @@ class GenerativeModel(Model):
         }
         return new, self.faults.in_steps(steps, terms)
 
-    def _terms(self, parts: list[ConjugatePart]) -> list[Term]:
+    def terms_with(self, parts: list[ConjugatePart]) -> list[Term]:
         terms = [
             Term(TermKind.MARGINAL, p.reads(self.prior), p.log_marginal, p.summary) for p in parts
         ]
@@ -151,9 +154,6 @@ class GenerativeModel(Model):
             self.parameters.of(prior.mdp), data.summaries[name]
         )
         return jnp.where(is_owned, 0.0, cells)
-
-    def whole_likelihood(self) -> list[Term]:
-        return self._terms([])
 
     def layout(self, termination: Any = "never", most_successors: int | None = 1) -> FeatureLayout:
         return self._layout
