@@ -5,6 +5,7 @@ from collections import OrderedDict
 
 from bayes_rl.model.analysed import Model
 from bayes_rl.model.generative.analysed import GenerativeModel
+from bayes_rl.model.populations.levels import Levels
 from bayes_rl.support.arguments import one_of
 from bayes_rl.support.errors import PriorError, warn
 from bayes_rl.support.jaxprs.digest import digest_of, look_alike
@@ -67,7 +68,10 @@ def _new_model(prior: Prior, outline: Outline, traced: TracedPrior, method: str)
             "fixed random table outside it."
         )
     kind = Model if traced.fields is None else GenerativeModel
-    return kind(prior, traced, method, again.digest if again.digest == outline.digest else None)
+    model = kind(prior, traced, method, again.digest if again.digest == outline.digest else None)
+    if not traced.unit_sites.isdisjoint(traced.sites):
+        model.levels = Levels(prior, model, method)
+    return model
 
 
 def _draws_alike(model: Model, prior: Prior) -> bool:

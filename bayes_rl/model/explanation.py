@@ -4,6 +4,7 @@ from bayes_rl.model.analysis import analyse
 from bayes_rl.model.data_use import UNUSED_REWARDS, informed_sites
 from bayes_rl.model.generative.analysed import GenerativeModel
 from bayes_rl.model.likelihood import uses_rewards
+from bayes_rl.model.populations.replicated import levels_methods
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.solve import check_criterion
 from bayes_rl.tracing.execution import Prior
@@ -62,19 +63,22 @@ def explain(prior: Prior, *, method: str = "auto", horizon: int | None = 20) -> 
         'conjugate'
     """
     model = analyse(prior, method)
-    reasons = {name: model.reasons[name] for name in model.methods}
-    for part in model.parts:
+    methods, reasons = (
+        levels_methods(model.levels) if model.levels else (model.methods, model.reasons)
+    )
+    reasons = {name: reasons[name] for name in methods}
+    for part in [] if model.levels else model.parts:
         if read := part.reads(model.prior):
             parents = ", ".join(f"'{name}'" for name in model.methods if name in read)
             for name in part.sites:
                 reasons[name] += f": integrated out, then drawn exactly given {parents}"
-    for block, _, discrete in model.blocks:
+    for block, _, discrete in [] if model.levels else model.blocks:
         how = "one entry at a time" if discrete.joint is None else "by exact enumeration"
         for name, chosen in block.methods.items():
             if chosen == "gibbs":
                 reasons[name] += f", and sampled {how}"
     notes = [] if uses_rewards(model.prior) else [UNUSED_REWARDS]
-    explanation = Explanation(model.methods, reasons, notes, informed_sites(model.prior))
+    explanation = Explanation(methods, reasons, notes, informed_sites(model.prior))
     if isinstance(model, GenerativeModel):
         planner = model.planner(Criterion(*check_criterion(horizon, None)))
         explanation.planner, when = (

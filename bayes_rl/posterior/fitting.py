@@ -4,23 +4,27 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from bayes_rl.core.labels import NO_LABELS, Labels
+from bayes_rl.core.populations.statistics import by_unit
 from bayes_rl.core.slots import most_successors
-from bayes_rl.core.steps import Steps
+from bayes_rl.core.steps import Steps, filled
 from bayes_rl.core.summarise import feature_steps, summarise, summarise_features, termination_in
 from bayes_rl.core.transitions import Transitions, check_is_log
 from bayes_rl.model.analysis import analyse
 from bayes_rl.model.data_use import as_used, warn_of_rewards_on_edges, warn_of_unused_rewards
 from bayes_rl.model.generative.analysed import GenerativeModel
 from bayes_rl.model.matching import labels_for, with_actions_placed, with_end_placed
+from bayes_rl.model.populations.replicated import population_of
 from bayes_rl.posterior.fresh_chains import fresh_draws
 from bayes_rl.posterior.generative.source import source_of
 from bayes_rl.posterior.pooled.fitting import pooled_source, suits
+from bayes_rl.posterior.populations.source import PopulationSource
 from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.posterior.source import Source
 from bayes_rl.priors.design import with_step
+from bayes_rl.sampling.populations.samplers import PopulationSampler
 from bayes_rl.sampling.sampler import Sampler
 from bayes_rl.sampling.settings import SamplerSettings, checked_settings
-from bayes_rl.support.errors import SamplerWarning, warn
+from bayes_rl.support.errors import PriorError, SamplerWarning, warn
 from bayes_rl.support.runtime import in_float64
 from bayes_rl.tracing.execution import Prior
 
@@ -81,20 +85,38 @@ def source_for(
         warn_of_unused_rewards(model)
     steps, doubts = None, []
     statistics: Any
+    layout: Any
     if isinstance(model, GenerativeModel):
         statistics = summarise_features(
-            model.layout(), steps := feature_steps(model.layout().fields, stepped)
+            layout := model.layout(), steps := feature_steps(model.layout().fields, stepped)
         )
         doubts = model.faults.warn_of([statistics], labels)
     else:
         width = most_successors(data, model.n_states, model.n_actions) if model.sparse else None
-        statistics = summarise(model.layout(termination_in(data), width), data)
+        layout = (model.levels.unit if model.levels else model).layout(termination_in(data), width)
+        statistics = summarise(layout, data)
     if data.reward is not None and not statistics.stray[0]:
         warn_of_rewards_on_edges(model, data)
     sampler = Sampler(model, checked_settings(settings))
     size = 4 if chains is None else chains, 1000 if draws is None else draws
+    if model.levels is not None:
+        units = unit_labels_of(data)
+        own = filled(data) if steps is None else steps
+        statistics = by_unit(layout, statistics, own._replace(unit=own.unit.clip(0)), len(units))
+        sampler = PopulationSampler(population_of(model.levels, len(units)), sampler.settings)
+        drawn, problems = fresh_draws(sampler, statistics, size, seed, labels)
+        return PopulationSource(replace(drawn, data=data, steps=steps), units), doubts + problems
     drawn, problems = fresh_draws(sampler, statistics, size, seed, labels)
     return source_of(replace(drawn, data=data, steps=steps)), doubts + problems
+
+
+def unit_labels_of(data: Transitions) -> list[Any]:
+    if data.unit is None and len(data):
+        raise PriorError(
+            "The prior gives each unit sites of its own, but the log does not say who took each "
+            "step. Name that column with read_transitions(..., unit=) or --unit."
+        )
+    return data.unit_labels or list(range(1 + int(data.unit.max() if len(data) else 0)))
 
 
 def sample_posterior(

@@ -11,6 +11,8 @@ from bayes_rl.model import proper_draws
 from bayes_rl.model.analysis import Model
 from bayes_rl.model.generative.analysed import GenerativeModel
 from bayes_rl.model.likelihood import TermKind
+from bayes_rl.model.populations.replicated import PopulationModel
+from bayes_rl.sampling.populations.samplers import PopulationSampler
 from bayes_rl.sampling.sampler import Sampler
 from bayes_rl.support.arguments import first_true
 from bayes_rl.support.compiling import computed_once
@@ -22,6 +24,8 @@ from bayes_rl.tracing.evaluation import Values
 
 def stray_error(model: Model, data: Any, labels: Labels = NO_LABELS) -> ValueError:
     """The error for a step that the model's statistics have no place for."""
+    if isinstance(model, PopulationModel):
+        model, data = model.levels.one, data.total
     if isinstance(model, GenerativeModel):
         return model.faults.error(data, labels)
     _, state, action, reward, next_state = data.stray
@@ -51,6 +55,8 @@ def failure(
     sampler: Sampler, free: Values, data: Statistics, labels: Labels = NO_LABELS
 ) -> ValueError:
     """The error for a draw that was invalid or impossible, given its non-conjugate values."""
+    if isinstance(sampler, PopulationSampler):
+        sampler, free, data = sampler.one_unit(free, data)
     model, data = sampler.model, to_numpy(data)
     if data.stray[0]:
         return stray_error(model, data, labels)

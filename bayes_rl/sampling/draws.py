@@ -61,6 +61,8 @@ class Draws:
 
     @property
     def entries_a_draw(self) -> int:
+        if self.model.prior.n_units is not None:
+            return sum(map(np.size, jax.tree.leaves(self.statistics.each)))
         if self.model.fields is not None:
             return sum(leaf.size for leaf in jax.tree.leaves(self.model.prior.shapes.mdp)) + 1
         counts, sparse = self.statistics.counts, self.model.sparse

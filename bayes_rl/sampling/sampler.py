@@ -153,7 +153,7 @@ class Sampler:
     def for_fit(self, settings: SamplerSettings | None) -> "Sampler":
         """With `settings`; or else a run's own, less the two whose scale differs in a fit."""
         own = replace(self.settings, moves=None, warmup=None)
-        return Sampler(self.model, own if settings is None else checked_settings(settings))
+        return replace(self, settings=own if settings is None else checked_settings(settings))
 
     def _draw_at(self, values: Values, data: Statistics) -> Draw:
         model = self.model

@@ -80,8 +80,13 @@ class Standardiser:
             rest = score(moved).strict + log_stretch.sum() - own[jnp.asarray(self.owner)[entry]]
             return rest, log_stretch[entry]
 
-        moves = np.tile(entries, 3), np.repeat([-1.0, 0.0, 1.0], len(entries))
-        heights, log_spread = jax.tree.map(lambda x: x.reshape(3, -1), _in_batches(others, moves))
+        if self.block.prior.n_units is None:
+            moves = np.tile(entries, 3), np.repeat([-1.0, 0.0, 1.0], len(entries))
+            heights, log_spread = jax.tree.map(
+                lambda x: x.reshape(3, -1), _in_batches(others, moves)
+            )
+        else:
+            heights, log_spread = self._by_slopes(score, position, point, pull)
         bend, slope = 2 * heights[1] - heights[0] - heights[2], (heights[2] - heights[0]) / 2
         is_clear = jnp.isfinite(bend) & (bend > 1e-11 * (1 + jnp.abs(heights[1])))
         spread = jnp.exp(log_spread[1])
@@ -97,6 +102,40 @@ class Standardiser:
                 jnp.zeros_like(position).at[entries].set(jnp.where(is_clear, x, 0.0))
                 for x in (precision, precision * peak)
             )
+        )
+
+    def _by_slopes(
+        self, score: Scorer, position: Array, point: Point, pull: Pull | None
+    ) -> tuple[Array, Array]:
+        """The same heights, from slopes halfway between them. Units are independent, so one
+        gradient serves the same entry of them all, and the cost stays linear in the units.
+        """
+        block, groups = self.block, np.full(len(position), -1)
+        for name in self.sites:
+            place = block.places[name]
+            size = place.stop - place.start
+            period = size // block.prior.n_units if name in block.prior.unit_sites else size  # type: ignore[operator]
+            groups[place] = groups.max() + 1 + np.arange(size) % period
+
+        def others(position: Array, owner: Array) -> Array:
+            moved, log_stretch = self.point(position, point, pull)
+            own = jnp.stack([self._log_prior(name, moved) for name in self.sites])
+            return score(moved).strict + log_stretch.sum() - own[owner]
+
+        def add(total: Array, move: Any) -> tuple[Array, None]:
+            group, side, owner = move
+            slope = jax.grad(others)(position + (groups == group) * (side - 0.5), owner)
+            return total.at[side].add(jnp.where(groups == group, slope, 0.0)), None
+
+        numbers, firsts = np.unique(groups[entries := self.owner >= 0], return_index=True)
+        moves = (
+            np.tile(numbers, 2),
+            np.repeat([0, 1], len(numbers)),
+            np.tile(self.owner[entries][firsts], 2),
+        )
+        below, above = jax.lax.scan(add, jnp.zeros((2, len(position))), moves)[0][:, entries]
+        return jnp.stack([-below, 0 * below, above]), jnp.tile(
+            self.point(position, point, pull)[1][entries], (3, 1)
         )
 
     def _log_prior(self, name: str, point: Point) -> Array:

@@ -1,0 +1,1 @@
+"""The analysis of a prior that returns a `Population`."""

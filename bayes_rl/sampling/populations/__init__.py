@@ -1,0 +1,1 @@
+"""Drawing a whole population, or one unit given the shared sites."""
