@@ -73,11 +73,15 @@ class BayesianAgent(BuiltInAgent):
                 raise PriorError(
                     f"In state {index[-1]} the prior allows no action that the environment allows."
                 )
-        prepared = copy.copy(self)
-        object.__setattr__(prepared, "_sampler", Sampler(model, checked_settings(self.settings)))
+        prepared = self.with_sampler(Sampler(model, checked_settings(self.settings)))
         if isinstance(model, GenerativeModel):
             object.__setattr__(prepared, "_planner", model.planner(self.criterion(task)))
         return prepared
+
+    def with_sampler(self, sampler: Sampler) -> "BayesianAgent":
+        other = copy.copy(self)
+        object.__setattr__(other, "_sampler", sampler)
+        return other
 
     def policy(self, mdp: FrozenMDP, statistics: Any, key: Array) -> Policy:
         """With features, what takes the place of a table of action values."""

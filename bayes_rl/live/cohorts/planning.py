@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from bayes_rl.agents import driving
-from bayes_rl.agents.base import Agent
+from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.bayesian import BayesianAgent
 from bayes_rl.live.knowledge import Knowledge, Program, Snapshot
 from bayes_rl.support.capacity import require_memory
@@ -71,25 +71,31 @@ def _plans(
 ) -> Plans:
     agent, task, (statistics, state) = program.agent.agent, program.task(allowed), knowledge
 
-    def plan_once(state: Any, key: Array) -> tuple[Any, Any]:
-        state, plan, _ = driving.decide(agent, task, state, statistics, key)
-        if task.fields is not None:
-            n_bytes = 24 * count * sum(map(jnp.size, jax.tree.leaves(plan.action_values)))
-            require_memory(n_bytes, "This cohort's plans", "Use a shorter horizon, or a discount.")
-            plan = plan._replace(action_values=replace(plan.action_values, solved=None))
-        return state, (
-            plan.action_values,
-            driving.is_sound(plan),
-            *driving.observations(plan, ())[1:],
-        )
-
     keys = jax.random.split(jax.random.fold_in(as_key(counters[:2]), counters[2]), count)
-    at_once = min(count, _SIDE_BY_SIDE // (task.n_states**2 * task.n_actions))
-    if task.fields is None and agent.batches_well and at_once > 1 and not jax.tree.leaves(state):
-        size = 1 << at_once.bit_length() - 1
-        each = jax.lax.map(lambda key: plan_once(state, key)[1], keys, batch_size=size)
+    once = functools.partial(plan_once, agent, task, count, statistics)
+    size = side_by_side(task, count)
+    if task.fields is None and agent.batches_well and size > 1 and not jax.tree.leaves(state):
+        each = jax.lax.map(lambda key: once(state, key)[1], keys, batch_size=size)
     else:
-        state, each = jax.lax.scan(plan_once, state, keys)
+        state, each = jax.lax.scan(once, state, keys)
     action_values, are_sound, health, have_converged = each
     budget = driving.budget_of(agent, statistics.visits, jnp.zeros((), int))
     return Plans(state, action_values, are_sound.all(), have_converged.all(), health, budget.visits)
+
+
+def plan_once(
+    agent: Agent, task: Task, count: int, statistics: Any, state: Any, key: Array
+) -> tuple[Any, Any]:
+    """One of `count` plans, as a step of a scan."""
+    state, plan, _ = driving.decide(agent, task, state, statistics, key)
+    if task.fields is not None:
+        n_bytes = 24 * count * sum(map(jnp.size, jax.tree.leaves(plan.action_values)))
+        require_memory(n_bytes, "This cohort's plans", "Use a shorter horizon, or a discount.")
+        plan = plan._replace(action_values=replace(plan.action_values, solved=None))
+    return state, (plan.action_values, driving.is_sound(plan), *driving.observations(plan, ())[1:])
+
+
+def side_by_side(task: Task, count: int) -> int:
+    """How many plans to make at once."""
+    fitting = min(count, _SIDE_BY_SIDE // (task.n_states**2 * task.n_actions))
+    return 1 << max(fitting, 1).bit_length() - 1

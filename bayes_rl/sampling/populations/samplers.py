@@ -1,6 +1,6 @@
 """The sampler, for a whole population and for one unit given draws of the shared sites."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -81,6 +81,13 @@ class PopulationSampler(Sampler):
         return Sampler(levels.one, self.settings), values, statistics
 
 
+class SharedSampler(PopulationSampler):
+    """Its draws have the shared sites alone."""
+
+    def complete(self, key: Array, free: Values, data: Any) -> Draw:
+        return Draw(self.shared_values(key, free, data), None, jnp.array(True), self.admits(data))
+
+
 class UnitState(NamedTuple):
     shared: Values  # draws of the shared sites, on a first axis
     turn: Any  # how many have been used
@@ -100,15 +107,18 @@ class UnitSampler(Sampler):
     those and its statistics. Its model is a `Levels.unit`.
     """
 
+    shared: Values = field(compare=False)
+    first_turn: Any = field(default=0, compare=False)
+
     @property
     def is_exact(self) -> bool:
         """If so, a draw does not depend on the one before."""
         return all(kernel.is_exact for kernel in self.kernels)
 
-    def start(self, key: Array, shared: Values, turn: Any = 0) -> UnitState:
+    def init(self, key: Array) -> Any:
         if (own := super().init(key)) is not None:  # a search for modes would be most of the cost
             own = own._replace(chains=[chain._replace(modes=None) for chain in own.chains])
-        return UnitState(shared, jnp.asarray(turn), own)
+        return UnitState(self.shared, jnp.asarray(self.first_turn), own)
 
     def next_draw(self, key: Array, state: Any, data: Any) -> tuple[Any, Draw, Health | None]:
         shared = state.shared_at(state.turn)

@@ -1,0 +1,78 @@
+"""Plans for one unit of a population: draws of the shared sites, and then its own given those.
+
+Both functions are for compiled code. `agent` has been prepared, and the statistics have the layout
+of `levels.unit`.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bayes_rl.agents import driving
+from bayes_rl.agents.base import Plan, Task
+from bayes_rl.agents.bayesian import BayesianAgent
+from bayes_rl.core.populations.statistics import PopulationStatistics
+from bayes_rl.live.cohorts.planning import Plans, plan_once, side_by_side
+from bayes_rl.model.populations.replicated import population_of
+from bayes_rl.sampling.populations.samplers import SharedSampler, UnitSampler
+from bayes_rl.sampling.sampler import SamplerState
+from bayes_rl.tracing.evaluation import Values
+
+
+class SharedDraws(NamedTuple):
+    chains: SamplerState | None  # to carry over while the number of units stays the same
+    values: Values  # on a first axis
+    is_sound: Any
+    health: dict[str, Any]
+
+
+def shared_sampler(agent: BayesianAgent, n_units: int) -> SharedSampler:
+    """Get it outside compiled code, since a new size is analysed. Its `init` starts the chains."""
+    sampler = agent.sampler
+    return SharedSampler(population_of(sampler.model.levels, n_units), sampler.settings)
+
+
+def shared_draws(
+    sampler: SharedSampler, count: int, chains: Any, statistics: PopulationStatistics, key: Array
+) -> SharedDraws:
+    """If `chains` is None and some are needed, they start afresh and warm up."""
+
+    def draw_once(chains: Any, key: Array) -> tuple[Any, Any]:
+        chains, draw, health = sampler.next_draw(key, chains, statistics)
+        figures = driving.observations(Plan(None, health=health), ())[1]
+        return chains, (draw.values, draw.is_possible, figures)
+
+    keys = jax.random.split(key, 1 + count)
+    if (chains := sampler.init(keys[0]) if chains is None else chains) is None:
+        each = jax.vmap(lambda key: draw_once(None, key)[1])(keys[1:])
+    else:
+        chains, each = jax.lax.scan(draw_once, chains, keys[1:])
+    return SharedDraws(chains, each[0], each[1].all(), each[2])
+
+
+def unit_plans(
+    agent: BayesianAgent, task: Task, count: int, shared: Values, statistics: Any, key: Array
+) -> Plans:
+    """`count` plans from one unit's statistics. Each takes the next of the `shared` draws."""
+    model, settings = agent.sampler.model.levels.unit, agent.sampler.settings
+    keys = jax.random.split(key, 1 + count)
+
+    def started(turn: Any) -> tuple[Any, Any]:
+        own = agent.with_sampler(UnitSampler(model, settings, shared, turn))
+        once = functools.partial(plan_once, own, task, count, statistics)
+        return once, driving.first_state(own, task, keys[0])
+
+    def alone(turn: Array) -> Any:
+        once, state = started(turn)
+        return once(state, keys[1 + turn])[1]
+
+    if UnitSampler(model, settings, shared).is_exact:
+        each = jax.lax.map(alone, jnp.arange(count), batch_size=side_by_side(task, count))
+    else:
+        each = jax.lax.scan(*started(0), keys[1:])[1]
+    action_values, are_sound, health, have_converged = each
+    budget = driving.budget_of(agent, statistics.visits, jnp.zeros((), int))
+    return Plans(None, action_values, are_sound.all(), have_converged.all(), health, budget.visits)
