@@ -40,6 +40,11 @@ class Pool:
         self.everyone, self.is_retired = (1 << size) - 1, False
         self.n_bytes = _bytes_in([action_values, self._priority])
 
+    @property
+    def contents(self) -> tuple[Any, np.ndarray]:
+        """Its plans, and their priorities in a tie."""
+        return self._plans, self._priority
+
     def _at(self, row: int, state: Any) -> tuple[np.ndarray, np.ndarray]:
         """Action values and priorities in a tie, each `[plan, A]`."""
         return self._plans[:, row, state], self._priority[:, state]

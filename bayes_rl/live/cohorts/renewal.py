@@ -28,20 +28,27 @@ _BYTES_KEPT = 2**28
 class Pools:
     """The caller holds `lock`, except for `refresh` and `stop`.
 
+    Args:
+        is_simulated: if so, decisions wait for MCMC, and the caller keeps the pools that it needs.
+
     Attributes:
         latest: the pool for an episode that begins now.
         is_overdue: without resets, the agent's schedule has ended every unit's present plan.
         n_overturns: how many pools have come in for that reason.
     """
 
-    def __init__(self, student: Student, lock: Any, first_number: int) -> None:
+    def __init__(
+        self, student: Student, lock: Any, first_number: int, is_simulated: bool = False
+    ) -> None:
         self._student, self._lock, self._number = student, lock, first_number
         # An agent that learns in `update` would have its state changed by two threads.
         agent = student.agent
-        self._works_apart = uses_mcmc(agent) and type(agent).update is Agent.update
+        self._works_apart = (
+            uses_mcmc(agent) and type(agent).update is Agent.update and not is_simulated
+        )
         self._making = threading.RLock() if self._works_apart else lock
         self._worker: threading.Thread | None = None
-        self._kept: deque[Pool] = deque()
+        self._kept: deque[Pool] = deque(maxlen=1 if is_simulated else None)
         self._news: deque[Exception] = deque()
         self._visits = np.array(student.statistics().visits)
         self._stale_at = self._overdue_at = self._visits
