@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_rl.core.generative.fields import Fields
 from bayes_rl.storage.stores import database
 from bayes_rl.storage.stores.label_texts import fields_from, from_json, numbers_from
 from bayes_rl.storage.stores.reading import opened_to_read
@@ -56,42 +57,56 @@ def frame_of(connection: sqlite3.Connection, own_labels: Mapping[int, Any]) -> p
         labels[number] = own_labels.get(number, from_json(text))
         if position is not None or number in used:
             order[kind].append(from_json(text))
+    columns = {name: rows[name] for name in types} | {
+        "unit": _mapped(rows["unit"], from_json),
+        "allowed": _mapped(rows["allowed"], lambda t: tuple(labels[n] for n in json.loads(t))),
+        "action": _mapped(rows["action"], labels.__getitem__),
+    }
+    if not has_features:
+        columns |= {name: _mapped(rows[name], labels.__getitem__) for name in states}
+        return log_frame(columns, None, order)
+    listed = connection.execute("SELECT label FROM labels WHERE kind = 'field' ORDER BY id")
+    fields = fields_from(text for (text,) in listed)
+    columns |= {name: numbers_from(rows[name], fields.size) for name in states}
+    return log_frame(columns, fields, order)
+
+
+def log_frame(rows: Mapping[str, Any], fields: Fields | None, order: Any) -> pd.DataFrame:
+    """Times are in seconds. `order` has every "state" and every "action"."""
     is_open = np.isnan(rows["reward"])
     before, after = (
-        _feature_columns(connection, rows)
-        if has_features
-        else ({name: _mapped(rows[name], labels.__getitem__)} for name in states)
+        ({name: rows[name]} for name in ("state", "next_state"))
+        if fields is None
+        else _feature_columns(fields, rows)
     )
     frame = pd.DataFrame(
         {
             "id": rows["id"],
-            "unit": _mapped(rows["unit"], from_json),
+            "unit": rows["unit"],
             "episode": rows["episode"],
             "step": rows["step"],
             "time": _moments(rows["time"]),
             **before,
-            "action": _mapped(rows["action"], labels.__getitem__),
+            "action": rows["action"],
             "probability": rows["probability"],
             "reward": rows["reward"],
             **after,
             "terminated": pd.arrays.BooleanArray(rows["terminated"].copy(), is_open),
             "truncated": pd.arrays.BooleanArray(rows["truncated"].copy(), is_open.copy()),
             "reported": _moments(rows["reported"]),
-            "allowed": _mapped(rows["allowed"], lambda t: tuple(labels[n] for n in json.loads(t))),
+            "allowed": rows["allowed"],
         }
     )
     frame.attrs[LISTED] = json.dumps(order)  # as text, since pandas copies it at every operation
     return frame
 
 
-def _feature_columns(connection: sqlite3.Connection, rows: Any) -> list[dict[str, Any]]:
+def _feature_columns(fields: Fields, rows: Mapping[str, Any]) -> list[dict[str, Any]]:
     """One for each number of the state, and one for each of the next state."""
-    listed = connection.execute("SELECT label FROM labels WHERE kind = 'field' ORDER BY id")
-    fields = fields_from(text for (text,) in listed)
-    taken = {*rows.dtype.names, *(f"next_{name}" for name in fields.names)}
+    taken = {*rows, *(f"next_{name}" for name in fields.names)}
     clashes = fields.mask([name for name in fields.names if name in taken])
     names = ["state." * int(c) + n for c, n in zip(clashes, fields.number_names, strict=True)]
-    before, after = (numbers_from(rows[name], fields.size).T for name in ("state", "next_state"))
+    before, after = rows["state"].T, rows["next_state"].T
     is_whole = fields.is_whole & ((before % 1 == 0) & (np.abs(before) < 2**53)).all(1)
     return [
         {n: x.astype(int) if w else x for n, x, w in zip(names, before, is_whole, strict=True)},
