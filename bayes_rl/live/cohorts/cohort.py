@@ -98,7 +98,7 @@ class Cohort:
         student.label(Labels(self._states.labels or None, self._actions.labels))
         self.agent, self.horizon = student.agent, student.horizon
         self._everything = np.ones(shape[1], bool)
-        self._clip = None if clip is None else self._checked_clip(clip)
+        self._clip = None if clip is None else checked_clip(clip, student)
         self._salt, self._lock = student.bits.tobytes(), threading.RLock()
         if student.model is not None:
             warn_of_unused_rewards(student.model)
@@ -113,17 +113,6 @@ class Cohort:
             self._units = Units(self._store, student, self._pools, self._ledger, words)
             self._pools.pass_on_news()
             on_failure.pop_all()
-
-    def _checked_clip(self, clip: Any) -> float:
-        clip, student = number("clip", clip, "[0, 1]"), self._student
-        live = [state for state in range(student.n_states) if state not in student.known_terminal]
-        most = int(student.permitted(live, self._everything).sum(-1).max(initial=0))
-        if most * clip > 1 + 1e-12:
-            raise ValueError(
-                f"clip={clip:g} cannot be met: {most} actions cannot each have that chance. It may "
-                f"be at most 1/{most}."
-            )
-        return clip
 
     @property
     def state_labels(self) -> list[Any]:
@@ -351,6 +340,18 @@ class Cohort:
         store = "" if self._store.path is None else f", store={str(self._store.path)!r}"
         outcomes = counted(self._ledger.n_outcomes, "outcome")
         return f"Cohort({self.agent!r}, horizon={self.horizon}{store}: {outcomes})"
+
+
+def checked_clip(clip: Any, student: Student) -> float:
+    clip, everything = number("clip", clip, "[0, 1]"), np.ones(student.n_actions, bool)
+    live = [state for state in range(student.n_states) if state not in student.known_terminal]
+    most = int(student.permitted(live, everything).sum(-1).max(initial=0))
+    if most * clip > 1 + 1e-12:
+        raise ValueError(
+            f"clip={clip:g} cannot be met: {most} actions cannot each have that chance. It may "
+            f"be at most 1/{most}."
+        )
+    return clip
 
 
 def _check_order(labels: list[Any], model: Any) -> None:
