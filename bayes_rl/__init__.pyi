@@ -32,6 +32,7 @@ from .experiments.comparison import Comparison as Comparison
 from .experiments.comparison import compare as compare
 from .experiments.run import Interrupted as Interrupted
 from .experiments.run import run as run
+from .experiments.studies.study import simulate_study as simulate_study
 from .live.cohorts.cohort import Cohort as Cohort
 from .live.cohorts.cohort import Decision as Decision
 from .live.learner import Learner as Learner

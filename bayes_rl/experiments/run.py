@@ -16,6 +16,7 @@ from bayes_rl.core.generative.checking import known_mdp
 from bayes_rl.core.generative.mdp import GenerativeMDP
 from bayes_rl.core.generative.statistics import FeatureLayout
 from bayes_rl.core.mdp import MDP, probabilities_of, with_frozen_rewards
+from bayes_rl.experiments.studies.worlds import places_seen
 from bayes_rl.model.analysis import Model, analyse
 from bayes_rl.model.data_use import warn_of_unused_rewards
 from bayes_rl.model.generative.analysed import GenerativeModel
@@ -32,7 +33,7 @@ from bayes_rl.runner.request import Request, checked_request
 from bayes_rl.runner.world import compacted
 from bayes_rl.storage.records import ResultRecord
 from bayes_rl.support.compiling import computed_once
-from bayes_rl.support.errors import PlanningWarning, PriorError, SamplerWarning, warn
+from bayes_rl.support.errors import PlanningWarning, SamplerWarning, warn
 from bayes_rl.support.generator import as_key, key_bits
 from bayes_rl.support.output.progress import progress_bar
 from bayes_rl.support.phrases import kind_of
@@ -170,12 +171,9 @@ def _runs_with_features(optimal: Policy | list[Policy], request: Request) -> Com
     _check_resets(mdp.signature.may_end, request)
     fields = fields_of(agent) or mdp.fields
     task = Task(np.ones((1, mdp.n_actions), bool), request.horizon, fields=fields)
-    request, order = request.prepared(task), fields.order_in(mdp.fields, "the environment's state")
-    if (lacking := fields.is_whole & ~mdp.fields.is_whole[order]).any():
-        raise PriorError(
-            f"Field {fields.number_names[lacking.argmax()]!r} is real in the environment, but "
-            "whole in the prior. Give it a start value with a decimal point there, such as 0.0."
-        )
+    request = request.prepared(task)
+    fields.check_names(mdp.fields.names, "the environment's state")
+    order = places_seen(fields, mdp.fields)
     world = functools.partial(GenerativeWorld, order=order, is_idle=np.False_)
     return CompiledRuns(
         request, task, list(map(world, optimal)) if isinstance(optimal, list) else world(optimal)

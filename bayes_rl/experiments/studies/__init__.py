@@ -1,0 +1,1 @@
+"""Rehearsing a study: a cohort's decisions for simulated units, a round at a time."""
