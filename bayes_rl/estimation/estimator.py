@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_rl.core.starts import places_in
 from bayes_rl.estimation.behaviour import logged_counts, logged_policy, share_of_new_starts
+from bayes_rl.estimation.clusters import Clusters
 from bayes_rl.estimation.frequencies import Frequencies, Groups, Shrinkage
 from bayes_rl.estimation.intervals import Spread
 from bayes_rl.estimation.noise import (
@@ -41,6 +42,7 @@ class Estimator:
     """Attributes:
     plain, whole, models: the log's frequencies; those shrunk; and those without each fold.
     counts, logger, logged: the logged actions by step, their policy, and its influences.
+    has_few_units: the log has units with several steps, but too few to hold out whole ones.
     """
 
     def __init__(self, setting: Setting, starts: np.ndarray, seed: int) -> None:
@@ -69,7 +71,14 @@ class Estimator:
         shrinkage = shrinkage_for(plain, targets)
         self.whole = Frequencies(data, stage, criterion, shrinkage)
         random = np.random.default_rng(seed).random(len(data))[self._ranks.step]
-        self.held_out = _folds(plain.pairs, random)
+        self.held_out, self._clusters = _folds(plain.pairs, random), None
+        n_units = len(data if data.unit is None else np.unique(data.unit))
+        self.has_few_units = n_units < min(N_FOLDS, len(data))
+        if data.unit is not None and N_FOLDS <= n_units < len(data):
+            self._clusters = units = Clusters(data.unit, plain.pairs, targets)
+            self.held_out = units.folds(
+                random, _folds(units.of_pair, units.cells.total(random) % 1)
+            )
         self.models = [
             Frequencies(data[~out], stage, criterion, shrinkage) for out in self.held_out
         ]
@@ -127,7 +136,26 @@ class Estimator:
         )
 
     def spread(self, folds: Sequence[Influence], is_chosen: Any) -> Spread:
-        """`is_chosen` says, by state or for all, whether outcomes helped to choose the action."""
+        """`is_chosen` says, by state or for all, whether outcomes helped to choose the action.
+        With units, the error is clustered by unit unless that makes it smaller.
+        """
+        plain, mean, state = self._by_step(folds, is_chosen), _mean(folds), self.whole.data.state
+        if self._clusters is None or not plain.error:
+            return plain
+        is_start = np.ones(len(state), bool) if self.place is None else self.place == 0
+        starting = is_start * (mean.values[state] - plain.value) / max(is_start.sum(), 1)
+        scale = np.broadcast_to(np.sqrt(1.0 + is_chosen), len(mean.values))
+        variance, degrees = self._clusters.variance(
+            self.held_out,
+            scale[state] * mean.weighted,
+            scale.repeat(self.whole.shape[1]) * mean.visits,
+            mean.choosing + starting,
+        )
+        return plain._replace(
+            error=max(plain.error, variance**0.5), degrees=min(plain.degrees, degrees)
+        )
+
+    def _by_step(self, folds: Sequence[Influence], is_chosen: Any) -> Spread:
         pairs, mean = self.whole.pairs, _mean(folds)
         share = (pairs.count > 0) / np.maximum(pairs.count, 1)
         each = [self.noise.variance(pairs, fold.weighted, fold.borrowed**2) for fold in folds]
@@ -167,20 +195,23 @@ class Estimator:
         model, mean, states = self.whole, _mean(folds), np.arange(len(usual))
         values, signs = model.values(policy), self._signs()
         borrowed = noise_in(model, model.targets(values[1])).borrowed
+        overall, effect = self.spread(folds, is_chosen), 1.0
+        if self._clusters is not None:
+            ratio = overall.error / (self._by_step(folds, is_chosen).error or np.inf)
+            effect = np.maximum(self._clusters.design_effect, ratio**2)
 
         def pay(step: int) -> np.ndarray:
             variance = self.noise.variance(model.pairs, model.targets(values[step + 1]), borrowed)
             error = np.sqrt(
                 (1 + is_chosen[:, None])
-                * variance.reshape(model.shape)
+                * (effect * variance).reshape(model.shape)
                 / np.maximum(model.tries, 1)
             )
             return np.r_[self._room(model.backup(values[step + 1]), step), signs * error]
 
         moved, ahead, *_ = model.values(policy, pay)
         instead = (pay(0) + model.later(ahead))[:, states, usual]
-        overall, differs = self.spread(folds, is_chosen), policy[0] != usual
-        advantage = differs * (mean.values - mean.action_values[states, usual])
+        advantage = (policy[0] != usual) * (mean.values - mean.action_values[states, usual])
 
         def spread_of(value: np.ndarray, rows: np.ndarray) -> Spread:
             error = np.sqrt((rows[2:] ** 2).sum(0)) + self._rounding * (value != 0)

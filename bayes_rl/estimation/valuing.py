@@ -234,6 +234,11 @@ class Evidence:
                 "over those steps alone. If episodes were only cut short there, mark that as "
                 "truncated, not as terminated."
             )
+        if self.main.has_few_units:
+            problems.append(
+                "The log has too few units to hold out whole ones, so single steps were held out. "
+                "The intervals may not hold for other units."
+            )
         if self._may_end.any():
             names = [(data.state_labels or [])[i] for i in np.flatnonzero(self._may_end)]
             problems.append(
