@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_rl.advice.features import advice_for
+from bayes_rl.advice.features import advice_for, floor_of
 from bayes_rl.advice.selection import Selection, selected
 from bayes_rl.core.labels import END
 from bayes_rl.core.transitions import Transitions, check_is_log
 from bayes_rl.decisions.beliefs import Beliefs
-from bayes_rl.decisions.choice import best_over_draws
+from bayes_rl.decisions.choice import best_in_mean, best_over_draws
 from bayes_rl.decisions.features.recommending import log_of
-from bayes_rl.decisions.features.simulation import USUAL_DRAWS, Simulator
+from bayes_rl.decisions.features.simulation import USUAL_DRAWS, Simulator, proposed
 from bayes_rl.decisions.recommendation import Recommendation
 from bayes_rl.decisions.report import Request, report, usual_actions
 from bayes_rl.decisions.scope import checked_allowed, scope_of
@@ -23,9 +23,9 @@ from bayes_rl.estimation.valuing import Evidence, ending_in
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.planning.solve import check_criterion
 from bayes_rl.posterior.fitting import Sampling, source_for
-from bayes_rl.posterior.generative.source import GenerativeSource
 from bayes_rl.posterior.pooled.fitting import pooled_source
 from bayes_rl.posterior.pooled.source import PooledSource
+from bayes_rl.posterior.populations.source import PopulationSource, of_newcomer
 from bayes_rl.posterior.posterior import Posterior
 from bayes_rl.priors import linear, pooled
 from bayes_rl.support.arguments import number, whole_number
@@ -68,6 +68,8 @@ def advise(
             for any other log a discount of 0.95.
         prior: a NumPyro model that returns an `MDP`. Default: `priors.pooled(data, by_stage=True)`.
             With features, one that returns a `GenerativeMDP`. Default: `priors.linear(data)`.
+            If it returns a `Population`, the advice is for a newcomer, and `act(state, unit=label)`
+            gives a unit its own.
         allowed: the actions that may be advised: "tried" in that state, "all", or bool `[S, A]`.
         caution: how many standard deviations to take off each pair's one-step value when
             choosing. With 0, the policy is the one with the best posterior mean, whatever the
@@ -123,16 +125,27 @@ def answer(
     setting = setting_of(data, question.criterion)
     if prior is None:
         prior = pooled(data := setting.data, by_stage=True)
-    source, problems = source_for(prior, data, sampling, seed)
+    whole, problems = source_for(prior, data, sampling, seed)
+    source = of_newcomer(whole)
     data, known = _as_fitted(source), source.situation
     allowed = checked_allowed(question.allowed, known.visits.shape)
-    posterior = Posterior(source, problems)
+    posterior = Posterior(whole, problems)
     if data is not setting.data:
         setting = setting_of(_completed(data, source), setting.asked)
     scope = scope_of(source, setting.criterion, allowed)
     request = Request(setting.criterion, scope, question.level, source.n_draws(None))
+
+    def own_policy(unit: Beliefs) -> np.ndarray:
+        scope = scope_of(unit, setting.criterion, allowed, setting.margin)
+        return setting.as_asked(
+            best_in_mean(unit, setting.criterion, scope, question.caution, lambda q: q.argmax(-1))
+            if question.caution
+            else best_over_draws(unit, setting.criterion, scope)
+        )
+
     if not len(data):
-        return report(source, request, best_over_draws(source, setting.criterion, scope), posterior)
+        actions = best_over_draws(source, setting.criterion, scope)
+        return _for_units(report(source, request, actions, posterior), whole, own_policy)
 
     def refitted(rows: np.ndarray) -> Beliefs:
         if isinstance(source, PooledSource):
@@ -146,12 +159,19 @@ def answer(
     evidence = Evidence(setting, starts, seed)
     selection = selected(setting, evidence, source, refitted, (allowed, question.caution))
     advice = report(source, request, selection.policy, posterior, compares=False)
-    return _with_estimates(advice, setting, evidence, selection)
+    return _for_units(_with_estimates(advice, setting, evidence, selection), whole, own_policy)
+
+
+def _for_units(advice: Recommendation, source: Beliefs, policy_in: Any) -> Recommendation:
+    return (
+        source.for_each_unit(advice, policy_in) if isinstance(source, PopulationSource) else advice
+    )
 
 
 def _short_fit(prior: Any, data: Transitions, sampling: Sampling, seed: int) -> Any:
     with silenced(SamplerWarning, LogWarning):
-        return source_for(prior, data, sampling._replace(chains=1, draws=_FOLD_DRAWS), seed)[0]
+        short = sampling._replace(chains=1, draws=_FOLD_DRAWS)
+        return of_newcomer(source_for(prior, data, short, seed)[0])
 
 
 @one_blas_thread()
@@ -162,15 +182,20 @@ def _with_features(
         raise ValueError('With features, allowed must be "tried" or "all".')
     check_can_hold_out(data)
     source, problems = source_for(prior, data, sampling, seed)
-    assert isinstance(source, GenerativeSource)
-    model = Simulator(source.mdps(USUAL_DRAWS))
+    model = Simulator(of_newcomer(source).mdps(USUAL_DRAWS))
     log = log_of(source.situation, model, question.criterion, seed)
 
     def refitted(part: Transitions) -> Simulator:
         part.reward = None if data.reward is None else part.reward
         return Simulator(_short_fit(prior, part, sampling, seed).mdps(USUAL_DRAWS))
 
-    return advice_for(log, (Posterior(source, problems), model), refitted, question[1:])
+    @one_blas_thread()
+    def own_policy(unit: Any) -> Any:
+        own, floor = Simulator(unit.mdps(USUAL_DRAWS)), floor_of(log, question.allowed)
+        return proposed(log, own, log.fold >= 0, floor, question.caution)
+
+    advice = advice_for(log, (Posterior(source, problems), model), refitted, question[1:])
+    return _for_units(advice, source, own_policy)
 
 
 def _as_fitted(source: Beliefs) -> Transitions:

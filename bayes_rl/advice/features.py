@@ -30,7 +30,7 @@ def advice_for(
 ) -> Recommendation:
     """`asked` is the actions allowed, the caution and the level."""
     (posterior, model), (allowed, caution, level) = fitted, asked
-    floor = log.floor if allowed == "tried" and (log.now.chances < log.floor).any() else 0.0
+    floor = floor_of(log, allowed)
     parts, data = [log.fold != fold for fold in range(N_FOLDS + 1)], copy.copy(log.data)
     data.episode, data.step, data.first = log.links.episode, log.links.place, None
     policies, logged = [], worth_of(log, None)
@@ -69,6 +69,11 @@ def advice_for(
         rule_loss=float(loss.value),
         rule_loss_interval=loss.interval(level),
     )
+
+
+def floor_of(log: Episodes, allowed: str) -> float:
+    """The least chance under the logger that an advised action may have."""
+    return log.floor if allowed == "tried" and (log.now.chances < log.floor).any() else 0.0
 
 
 def _by_q_learning(log: Episodes, among: np.ndarray, floor: float) -> ScorePolicy:

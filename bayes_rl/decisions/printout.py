@@ -11,6 +11,10 @@ from bayes_rl.support.output.terminal import WIDTH, columns, shortened, width_of
 from bayes_rl.support.phrases import counted
 
 _STATES_SHOWN, _NAMES_LISTED = 15, 30
+_OWN_ADVICE = (
+    "act(state, unit=label) gives a unit its own advice. That rests on the model, and no held-out "
+    "steps check it."
+)
 
 
 def printout(advice: Any) -> str:
@@ -88,9 +92,8 @@ def _verdict(advice: Any) -> str:
         rows.append(row(f"Logged behaviour{cost}", as_shown(advice, advice.logged_value, gain)[0]))
         rows.append(row(gain_name(advice), advice.overall_value - advice.logged_value, gain))
     heading = wrapped(f"{title(advice)}, valued from {advice.valued_from}:")
-    return "\n".join(
-        [*([wrapped(answer(advice))] if has_log else []), heading, columns(rows, "<><")]
-    )
+    lines = [*([wrapped(answer(advice))] if has_log else []), heading, columns(rows, "<><")]
+    return "\n".join([*lines, *[wrapped(_OWN_ADVICE)] * bool(advice.for_whom)])
 
 
 def gain_name(advice: Any) -> str:
@@ -98,6 +101,11 @@ def gain_name(advice: Any) -> str:
 
 
 def answer(advice: Any) -> str:
+    claim = _claim(advice)
+    return f"For {advice.for_whom}, {claim[0].lower()}{claim[1:]}" if advice.for_whom else claim
+
+
+def _claim(advice: Any) -> str:
     chance, (lower, upper) = advice.probability_of_gain, advice.gain_interval
     odds = "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
     better = "costs less than" if advice.is_cost else "is better than"

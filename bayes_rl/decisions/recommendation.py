@@ -50,6 +50,7 @@ class Recommendation:
         level: of the intervals.
         n_draws: how many of the posterior's draws were used.
         is_cost: whether the log was read with `cost=`.
+        for_whom: for a population, "a newcomer" or the unit that the figures are about.
         warnings: the posterior's, and what else weakens the advice.
     """
 
@@ -80,9 +81,11 @@ class Recommendation:
     advantage_interval: Any = None
     stage: np.ndarray | None = None
     is_cost: bool = False
+    for_whom: str | None = None
+    policy_for: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"posterior": None}
+        return vars(self) | {"posterior": None, "policy_for": None}
 
     def act(self, state: Any, step: int = 0, unit: Any = None) -> Any:
         """The advised action, for a state that need not be in the log if it has features.
@@ -90,13 +93,16 @@ class Recommendation:
         Args:
             state: a state's label; or with features, a dictionary of them, text by its label.
             step: how many steps of the episode have been taken.
-            unit: who is asking. Every unit gets the same advice.
+            unit: a unit's label. With a `Population` prior, it gets the advice of its own
+                posterior, which rests on the model and has no held-out check. With any other
+                prior, every unit gets the same advice.
 
         Returns:
             The action's label. A warning says if a feature is far outside those logged.
 
         Raises:
-            ValueError: if the state is not of the log's kind, or the episode is over.
+            ValueError: if the state is not of the log's kind, the episode is over, or a population
+                has no such unit.
 
         Example:
             >>> advice.act({"age": 61, "sex": "female"})
@@ -109,7 +115,18 @@ class Recommendation:
             )
         if self.terminal[index := self.state_labels.index(state)]:
             raise ValueError(f"Episodes end in state {state!r}, so there is no action to take.")
-        return self.action_labels[np.atleast_2d(self.policy)[step if self.horizon else 0, index]]
+        rules = np.atleast_2d(self._policy_of(unit))
+        return self.action_labels[rules[min(step, len(rules) - 1), index]]
+
+    def _policy_of(self, unit: Any) -> Any:
+        if unit is None or self.for_whom is None:
+            return self.policy
+        if self.policy_for is None:
+            raise ValueError(
+                "A unit's own advice needs the posterior, which a pickle leaves out. Advise again, "
+                f"or leave out unit to act for {self.for_whom}."
+            )
+        return self.policy_for(unit)
 
     def _checked_step(self, step: Any) -> int:
         if (step := whole_number("step", step, least=0)) >= (self.horizon or np.inf):

@@ -11,13 +11,18 @@ import xarray as xr
 from bayes_rl.core.labels import label_text
 from bayes_rl.core.steps import Steps
 from bayes_rl.decisions import optima
+from bayes_rl.model.populations.replicated import UNIT
 from bayes_rl.planning.criterion import Criterion
 from bayes_rl.posterior.generative.predictive import by_step_groups
 from bayes_rl.posterior.generative.source import GenerativeSource, source_of
+from bayes_rl.posterior.populations.likelihood import marginal_log_likelihood
+from bayes_rl.posterior.populations.source import PopulationSource, of_newcomer
+from bayes_rl.posterior.populations.steps import by_step
 from bayes_rl.posterior.predictive import replicate, step_log_likelihood
 from bayes_rl.posterior.prior_draws import without_data
 from bayes_rl.posterior.source import Samples, Source
 from bayes_rl.sampling.chain import Trajectories
+from bayes_rl.sampling.draws import Draws
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.errors import warn
 
@@ -30,20 +35,33 @@ def to_arviz(
     posterior: Source,
     samples: Mapping[str, np.ndarray],
     var_names: Sequence[str] | None,
-    groups_wanted: tuple[bool, bool],
+    groups_wanted: tuple[bool, bool | str],
     criterion: Criterion,
 ) -> Any:
     """`groups_wanted` says whether to add the predictive groups, and the log likelihood."""
     predictive, log_likelihood = groups_wanted
     names = _chosen(posterior, var_names)
+    if log_likelihood and not isinstance(log_likelihood, str):
+        log_likelihood = UNIT if isinstance(posterior, PopulationSource) else "step"
+    if log_likelihood and log_likelihood not in ("step", UNIT):
+        raise ValueError(
+            f'log_likelihood must be a bool, "step" or "unit", not {log_likelihood!r}.'
+        )
     data: Any = None
+    unit = None
     if predictive or log_likelihood:
         draws = posterior.as_draws()
         data = draws.data if draws.steps is None else draws.steps
+        unit = None if draws.data is None else draws.data.unit
     if log_likelihood and data is None:
         raise ValueError(
-            "Pointwise log likelihood needs the steps one by one, and a run or a learner keeps "
-            "only their statistics. Use fit(prior, data)."
+            "Pointwise log likelihood needs the steps one by one, and a run, a learner or "
+            "for_unit keeps only their statistics. Use fit(prior, data)."
+        )
+    if log_likelihood == UNIT and unit is None:
+        raise ValueError(
+            "The log does not say who took each step. Name that column with "
+            'read_transitions(..., unit=), or use log_likelihood="step".'
         )
     labels = _labels_by_axis(posterior, names)
 
@@ -56,21 +74,50 @@ def to_arviz(
 
     groups = {"posterior": variables(posterior, samples), "sample_stats": _sample_stats(posterior)}
     if predictive:
-        prior = source_of(without_data(draws))
+        prior: Source = (
+            PopulationSource(without_data(draws), posterior.unit_labels)
+            if isinstance(posterior, PopulationSource)
+            else source_of(without_data(draws))
+        )
         groups["prior"] = variables(prior, Samples(prior))
     if data is None:
         return assemble(labels, groups)
     n_bytes = 48 * np.size(data.next_state) * posterior.total
     require_memory(n_bytes, "A value for each step in each draw", "Fit with fewer draws.")
-    if draws.steps is not None:
-        sources = (
-            {"prior_predictive": prior.as_draws(), "posterior_predictive": draws}
-            if predictive
-            else {}
-        )
-        return assemble(
-            labels, groups | by_step_groups(draws, sources, log_likelihood, labels.get("action"))
-        )
+    sources = {}
+    if predictive:
+        sources = {"prior_predictive": prior.as_draws(), "posterior_predictive": draws}
+    if draws.steps is None:
+        groups |= _by_step_groups(draws, sources, bool(log_likelihood), labels)
+    else:
+        groups |= by_step_groups(draws, sources, bool(log_likelihood), labels.get("action"))
+    if unit is not None:
+        assert draws.data is not None
+        units = coordinate(draws.data.unit_labels or range(1 + unit.max(initial=0)))
+        groups["constant_data"][UNIT] = "step", units[unit]
+        if log_likelihood == UNIT:
+            each = _by_unit(draws, groups["log_likelihood"]["outcome"][1], unit)
+            groups["log_likelihood"] = {
+                "outcome": (("chain", "draw", UNIT), each),
+                UNIT: units[np.unique(unit)],
+            }
+    return assemble(labels, groups)
+
+
+def _by_unit(draws: Draws, pointwise: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Of the units that have steps."""
+    sums = np.zeros((*draws.size, draws.model.prior.n_units or 1 + unit.max(initial=0)))
+    np.add.at(sums, (..., unit), pointwise)
+    if draws.model.prior.n_units is not None:
+        sums = marginal_log_likelihood(draws, sums[0, 0])
+    return sums[..., np.unique(unit)]
+
+
+def _by_step_groups(
+    draws: Draws, predictive: dict[str, Draws], wants_likelihood: bool, labels: dict[str, Any]
+) -> dict[str, dict[str, Any]]:
+    data, groups, axes = draws.data, {}, ("chain", "draw", "step")
+    assert data is not None
     steps = Steps(data.state, data.action, data.reward, data.next_state, None, None, None)
     observed = {"next_state": data.next_state, "reward": data.reward}
     observed = {name: column for name, column in observed.items() if column is not None}
@@ -79,18 +126,13 @@ def to_arviz(
     given = {"state": data.state, "action": data.action}
     given = {n: labels[n][column] if n in labels else column for n, column in given.items()}
     groups["constant_data"] = {name: ("step", column) for name, column in given.items()}
-    by_step = ("chain", "draw", "step")
-    if predictive:
-        for group, source in (
-            ("prior_predictive", prior.as_draws()),
-            ("posterior_predictive", draws),
-        ):
-            replicas = source.by_chain(replicate, steps)
-            groups[group] = {n: _labelled(by_step, replicas[n], by_name.get(n)) for n in observed}
-    if log_likelihood:
-        pointwise = draws.by_chain(step_log_likelihood, steps)
-        groups["log_likelihood"] = {"outcome": (by_step, pointwise)}
-    return assemble(labels, groups)
+    for group, source in predictive.items():
+        replicas = by_step(source, replicate, steps, data.unit)
+        groups[group] = {n: _labelled(axes, replicas[n], by_name.get(n)) for n in observed}
+    if wants_likelihood:
+        pointwise = by_step(draws, step_log_likelihood, steps, data.unit)
+        groups["log_likelihood"] = {"outcome": (axes, pointwise)}
+    return groups
 
 
 def _labels_by_axis(posterior: Source, names: list[str]) -> dict[str, np.ndarray]:
@@ -98,6 +140,8 @@ def _labels_by_axis(posterior: Source, names: list[str]) -> dict[str, np.ndarray
     known = {"state": states, "next_state": states, "action": actions}
     roles = (pair for name in names for pair in posterior.axes(name).items())
     known |= {axis: known.get(role) for axis, role in roles if axis != role}
+    if isinstance(posterior, PopulationSource):
+        known[UNIT] = posterior.unit_labels
     return {axis: coordinate(labels) for axis, labels in known.items() if labels is not None}
 
 
@@ -113,7 +157,7 @@ def _labelled(axes: Any, indices: np.ndarray, labels: np.ndarray | None) -> tupl
 def _optima(posterior: Source, criterion: Criterion, actions: np.ndarray | None) -> dict[str, Any]:
     if criterion.horizon is None and criterion.discount is None:
         return {}
-    if isinstance(posterior, GenerativeSource):
+    if isinstance(posterior := of_newcomer(posterior), GenerativeSource):
         raise ValueError(
             "With features there is no table of values to export. Use Posterior.evaluate."
         )
@@ -133,11 +177,14 @@ def assemble(labels: dict[str, np.ndarray], groups: dict[str, dict[str, Any]]) -
     datasets = {}
     for group, variables in groups.items():
         dataset = xr.Dataset(variables, attrs={"inference_library": "bayes_rl"})
-        coordinates = {axis: np.arange(size) for axis, size in dataset.sizes.items()}
+        coordinates = {
+            axis: np.arange(n) for axis, n in dataset.sizes.items() if axis not in variables
+        }
         if group in ("posterior", "prior"):
             coordinates |= {axis: names for axis, names in labels.items() if axis in coordinates}
         datasets[group] = dataset.assign_coords(coordinates)
-    if "log_likelihood" in datasets and not az.__version__.startswith("0."):
+    is_by_step = "log_likelihood" in datasets and "step" in datasets["log_likelihood"].dims
+    if is_by_step and not az.__version__.startswith("0."):
         # az.loo wants one variable here, and az.loo_pit one named after each that was observed.
         # A step is left out whole, so those are all the same, and go in as coordinates.
         pointwise = datasets["log_likelihood"]
@@ -212,6 +259,7 @@ def _sites(
         axes = posterior.axes(name)
         # xarray would take a variable with an axis's name for that axis's labels.
         is_axis = name in ("chain", "draw", "state", "action", "next_state", "successor")
+        is_axis |= name == UNIT and isinstance(posterior, PopulationSource)
         variables[f"{name}_" if is_axis else name] = ("chain", "draw", *axes), draws
     return variables
 

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from bayes_rl.planning.criterion import Criterion, EndlessError
 from bayes_rl.planning.solve import check_criterion
 from bayes_rl.posterior.generative.source import GenerativeSource
 from bayes_rl.posterior.health import convergence
+from bayes_rl.posterior.populations.source import PopulationSource
 from bayes_rl.posterior.source import Samples, Source
 from bayes_rl.support.arguments import number
 from bayes_rl.support.capacity import require_memory
@@ -35,7 +37,9 @@ class Posterior:
     """The posterior over MDPs.
 
     Attributes:
-        samples: by site name, latent or deterministic, an array `[chain, draw, ...]`.
+        samples: by site name, latent or deterministic, an array `[chain, draw, ...]`. In a
+            population, a unit's sites are `[chain, draw, unit, ...]`.
+        unit_labels: for a population, the units in that order; or else None.
         methods: how each latent site was sampled.
         warnings: what was wrong with the sampling, if anything.
     """
@@ -46,13 +50,38 @@ class Posterior:
         self.samples: Mapping[str, np.ndarray] = Samples(source)
         self.methods = dict(source.methods)
         self.warnings: list[str] = list(warnings)
+        self.unit_labels = source.unit_labels if isinstance(source, PopulationSource) else None
+
+    def for_unit(self, label: Any = None) -> "Posterior":
+        """The posterior over one unit's MDP, in a population.
+
+        Args:
+            label: one of `unit_labels`, or None for a newcomer, drawn from the population.
+
+        Returns:
+            A posterior with the same draws of the shared sites, and no `unit` axis.
+
+        Raises:
+            ValueError: if there is no such unit.
+
+        Example:
+            >>> posterior.for_unit("Ada").samples["own"].mean()
+        """
+        if isinstance(source := self._source, PopulationSource):
+            return Posterior(source.of_unit(source.index_of(label)), self.warnings)
+        if label is not None:
+            raise ValueError(
+                f"unit is {label!r:.60}, but this posterior is over a single MDP. Leave it out, "
+                "or fit a prior that returns a Population."
+            )
+        return self
 
     def to_arviz(
         self,
         var_names: Sequence[str] | None = None,
         *,
         predictive: bool = False,
-        log_likelihood: bool = False,
+        log_likelihood: bool | str = False,
         horizon: int | None = None,
         discount: float | None = None,
     ) -> Any:
@@ -63,9 +92,11 @@ class Posterior:
             var_names: the sites to include. Default: all but those too large to summarise.
             predictive: add the `prior` group; and for a posterior from `fit`, `prior_predictive`
                 and `posterior_predictive`: a new `next_state` and `reward` for each logged step.
-            log_likelihood: add that of each logged step, for `az.loo` and `az.compare`.
+            log_likelihood: for `az.loo` and `az.compare`, add that of each "step", or of each
+                "unit" with its own sites integrated out. True is "unit" for a population, and
+                otherwise "step".
             horizon, discount: add each draw's `value` `[S]`, `action_value` `[S, A]` and
-                `optimal_action` `[S]`, at the first step.
+                `optimal_action` `[S]`, at the first step. For a population they are a newcomer's.
         """
         from bayes_rl.posterior.arviz_export import to_arviz  # ArviZ takes seconds to import
 
@@ -83,6 +114,7 @@ class Posterior:
         discount: float | None = None,
         level: float = 0.9,
         draws: int | None = None,
+        unit: Any = None,
     ) -> Recommendation:
         """The policy with the best posterior-mean value that can be found, and how sure that is.
 
@@ -95,7 +127,15 @@ class Posterior:
             level: of the credible intervals.
             draws: how many to use. Default: all; or for a large problem fewer, but at least 200.
                 With features 200, and policies are valued from the log's start states.
+            unit: in a population, the label of the unit to advise. Default: a newcomer.
         """
+        if (one := self.for_unit(unit)) is not self:
+            assert isinstance(self._source, PopulationSource)
+            asked: Any = {"horizon": horizon, "discount": discount, "level": level, "draws": draws}
+            advice = replace(one.recommend(**asked), posterior=self)
+            return self._source.for_each_unit(
+                advice, lambda source: Posterior(source).recommend(**asked).policy, unit
+            )
         criterion = Criterion(*check_criterion(horizon, discount, may_be_total=True))
         level, source = number("level", level, "(0, 1)"), self._source
         if isinstance(source, GenerativeSource):
@@ -118,6 +158,7 @@ class Posterior:
         horizon: int | None = None,
         discount: float | None = None,
         draws: int | None = None,
+        unit: Any = None,
     ) -> np.ndarray:
         """A policy's values in each draw.
 
@@ -128,6 +169,7 @@ class Posterior:
             horizon, discount: as for `solve`. A `Recommendation` brings its own, unless one of
                 them is given.
             draws: value only this many of the first draws. Default: all.
+            unit: as for `recommend`.
 
         Returns:
             `[draw, S]`, with the chains end to end: row `chain * n_draws + draw` belongs to
@@ -140,6 +182,8 @@ class Posterior:
             >>> values = posterior.evaluate(policy, discount=0.9)[:, 0]
             >>> np.corrcoef(values, posterior.samples["slip"].ravel())
         """
+        if (one := self.for_unit(unit)) is not self:
+            return one.evaluate(policy, horizon=horizon, discount=discount, draws=draws)
         criterion = policies.criterion_for([policy], horizon, discount)
         source = self._source
         n_draws = source.total if draws is None else source.n_draws(draws)
@@ -161,11 +205,17 @@ class Posterior:
         discount: float | None = None,
         initial: Any = None,
         draws: int | None = None,
+        unit: Any = None,
     ) -> Any:
         """The probability that `policy` is worth strictly more than `other`: from each state
-        `[S]`, or given start probabilities `initial`, one number. `draws` is as for `recommend`.
-        With features it is one number: from the log's start states, or from the state `initial`.
+        `[S]`, or given start probabilities `initial`, one number. With features it is one number:
+        from the log's start states, or from the state `initial`. `draws` and `unit` are as for
+        `recommend`.
         """
+        if (one := self.for_unit(unit)) is not self:
+            return one.probability_better(
+                policy, other, horizon=horizon, discount=discount, initial=initial, draws=draws
+            )
         by, source = policies.criterion_for([policy, other], horizon, discount), self._source
         if isinstance(source, GenerativeSource):
             mdps = source.mdps(source.n_draws(USUAL_DRAWS if draws is None else draws))
@@ -185,7 +235,9 @@ class Posterior:
 
     def summary(self) -> str:
         """How each site was sampled and how well, the means of small sites, and any warnings."""
-        lines = [f"{counted(self.n_chains, 'chain')} of {counted(self.n_draws, 'draw')}"]
+        lines = [
+            f"{counted(self.n_chains, 'chain')} of {counted(self.n_draws, 'draw')}{self._units}"
+        ]
         width, free, health = (
             max(map(len, self.methods), default=0),
             self._source.free,
@@ -206,6 +258,10 @@ class Posterior:
             problems.append("These chains are too short for R-hat to show that they converged.")
         return "\n".join([*lines, *(wrapped(f"Warning: {p}") for p in dict.fromkeys(problems))])
 
+    @property
+    def _units(self) -> str:
+        return "" if self.unit_labels is None else f", {counted(len(self.unit_labels), 'unit')}"
+
     @contextlib.contextmanager
     def _naming_states(self) -> Iterator[None]:
         try:
@@ -217,5 +273,6 @@ class Posterior:
         sites = ", ".join(f"{name} ({method})" for name, method in self.methods.items())
         return (
             f"Posterior({counted(self.n_chains, 'chain')} x {counted(self.n_draws, 'draw')}, "
-            f"{counted(self._source.situation.visits.sum(), 'step')}; {sites or 'no latent sites'})"
+            f"{counted(self._source.situation.visits.sum(), 'step')}{self._units}; "
+            f"{sites or 'no latent sites'})"
         )

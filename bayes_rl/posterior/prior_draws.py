@@ -10,6 +10,7 @@ import numpyro
 from jax import Array
 
 from bayes_rl.core.mdp import checked, replace_unchecked
+from bayes_rl.core.populations.statistics import PopulationStatistics, with_units
 from bayes_rl.core.rewards.frozen import FrozenRewards, thawed
 from bayes_rl.core.statistics import Statistics, empty_statistics
 from bayes_rl.model.analysis import Model, analyse
@@ -53,7 +54,10 @@ def sample_mdp(prior: Prior, *, seed: int = 0) -> Any:
 def without_data(posterior: Draws) -> Draws:
     """As many draws from the prior as `posterior` has."""
     sampler, simulator = posterior.sampler, posterior.model.simulator
-    empty, size = empty_statistics(sampler.model.layout()), posterior.size
+    layout, size = sampler.model.layout(), posterior.size
+    empty: Any = empty_statistics(layout)
+    if (n_units := sampler.model.prior.n_units) is not None:
+        empty = PopulationStatistics(empty, with_units(layout, None, n_units, 0))
     seed = int(posterior.keys[0, 0, 0])
     if simulator is not None and not simulator.is_exact:
         return fresh_draws(sampler, empty, size, seed, posterior.labels)[0]

@@ -39,7 +39,7 @@ class FeatureRecommendation(Recommendation):
     rule_loss_interval: Any = None
 
     def act(self, state: Any, step: int = 0, unit: Any = None) -> Any:
-        design, action = self.policy.design, self.policy(state, self._checked_step(step))
+        design, action = self.policy.design, self._policy_of(unit)(state, self._checked_step(step))
         raw, reach = design.raw(coded(design, state))[0], (design.high - design.low) / 2
         for i in np.flatnonzero((raw < design.low - reach) | (raw > design.high + reach))[:1]:
             warn(

@@ -10,6 +10,7 @@ from jax import Array
 from bayes_rl.core.generative.observing import log_likelihood, observed
 from bayes_rl.core.generative.statistics import rows_of, steps_in
 from bayes_rl.posterior.generative.source import entry_axes
+from bayes_rl.posterior.populations.steps import by_step
 from bayes_rl.sampling.draws import Draws
 from bayes_rl.sampling.sampler import Draw
 from bayes_rl.support.generator import sample
@@ -26,6 +27,8 @@ def by_step_groups(
     """A sampled field is named `next_<field>`, and its value before the step is constant data."""
     steps, signature = draws.steps, draws.model.prior.shapes.mdp.signature
     assert steps is not None
+    unit = None if draws.data is None else draws.data.unit
+    taken = (*_BY_STEP, "action", *["unit"] * (unit is not None))
     fields, rows = signature.fields, rows_of(steps)
 
     def named(
@@ -46,19 +49,19 @@ def by_step_groups(
         "terminated": 1.0 * steps.terminated,
     }
     shown = [name for name in signature.sites if not np.isnan(outcomes[name]).all()]
-    before = {
-        n + "_" * (n in (*_BY_STEP, "action")): x for n, x in fields.named(steps.state).items()
-    }
+    before = {n + "_" * (n in taken): x for n, x in fields.named(steps.state).items()}
     actions = steps.action if action_labels is None else action_labels[steps.action]
     groups = {
         "observed_data": group({name: outcomes[name] for name in shown}, ("step",)),
         "constant_data": group(before | {"action": actions}, ("step",), ""),
     }
     for title, source in predictive.items():
-        replicas = source.by_chain(_replicate, rows)
+        replicas = by_step(source, _replicate, rows, unit)
         groups[title] = group({name: replicas[name] for name in shown}, _BY_STEP)
     if wants_likelihood:
-        groups["log_likelihood"] = {"outcome": (_BY_STEP, draws.by_chain(_log_likelihood, rows))}
+        groups["log_likelihood"] = {
+            "outcome": (_BY_STEP, by_step(draws, _log_likelihood, rows, unit))
+        }
     return groups
 
 
