@@ -154,6 +154,20 @@ def test_classes_are_summed_and_constants_kept(kind):
 
 
 @pytest.mark.long
+def test_a_units_own_noise_is_integrated_out_with_its_means():
+    def unit():
+        noise = numpyro.sample("variance", dist.InverseGamma(3.0, 2.0)) ** 0.5
+        means = numpyro.sample("means", dist.Normal(jnp.zeros(2), noise))
+        return world("features", lambda mean: dist.Normal(mean, noise), means)
+
+    found = by_unit(brl.fit(lambda: brl.Population(unit), log_of("features", REWARD), **FEW))
+    for u in range(6):
+        x, y = ACTION[u == UNIT], REWARD[u == UNIT]
+        student = stats.multivariate_t(shape=2 / 3 * (np.eye(len(x)) + (x == x[:, None])), df=6)
+        np.testing.assert_allclose(found[..., u], student.logpdf(y), atol=1e-5)
+
+
+@pytest.mark.long
 def test_a_logistic_effect_is_integrated_by_importance_sampling():
     def prior():
         spread = numpyro.sample("spread", dist.HalfNormal(1.0))
@@ -195,6 +209,7 @@ def test_advice_is_for_a_newcomer_and_a_unit_gets_its_own(kind):
         pickle.loads(pickle.dumps(advice)).act(state, unit="u0")
 
 
+@pytest.mark.long
 def test_a_units_advice_keeps_to_the_actions_allowed():
     log, only = log_of("tables", *many_units(3)), np.array([[False, True]])
     assert brl.advise(log, horizon=1, prior=effects("tables"), allowed=only).act(0, unit="u0") == 1

@@ -118,17 +118,18 @@ class _Units:
                 parts += [t.cells(at, s).sum() for t, s in zip(terms, summaries, strict=True)]
             return jnp.array(parts).sum()
 
+        shared = levels.split(values)[0]  # conjugate sites must be at their placeholders
         if not self.moved:
-            return joint(values, terms, summaries), 0.0
+            return joint(shared, terms, summaries), 0.0
         (mean, root), keys = proposal, jax.random.split(key, 1 + _PROPOSALS)
-        shared, normal = levels.split(values)[0], MultivariateNormal(mean, scale_tril=root)
+        normal = MultivariateNormal(mean, scale_tril=root)
         near = mean + variates.normal(keys[0], (_PROPOSALS, len(mean))) @ root.T
         far = jax.vmap(lambda key: self.points(shared | levels.newcomer.draw(key, shared)))(
             keys[1:]
         )
 
         def weight(point: Array) -> Array:
-            at, jacobian = self._at(values, point)
+            at, jacobian = self._at(shared, point)
             mixture = jnp.logaddexp(joint(at, [], []), normal.log_prob(point) - jacobian)
             return joint(at, terms, summaries) - mixture
 
