@@ -17,20 +17,23 @@ import bayes_rl as brl
 HORIZON = 20
 WORKING, BROKEN = 0, 1
 GENTLE, HARD = 0, 1
-HOLDS = np.eye(2)[[[WORKING, WORKING], [WORKING, WORKING]]]
-FAILS = np.eye(2)[[[WORKING, BROKEN], [WORKING, WORKING]]]
 REWARDS = np.array([[0.6, 1.0], [-1.0, -1.0]])
 
 
 def machine(failure: jnp.ndarray | float) -> brl.MDP:
-    return brl.MDP((1 - failure) * HOLDS + failure * FAILS, REWARDS)
+    moves = jnp.zeros((2, 2, 2)).at[..., WORKING].set(1.0)
+    return brl.MDP(moves.at[WORKING, HARD].set(jnp.stack([1 - failure, failure])), REWARDS)
 
 
 def prior() -> brl.Population:
     usual = numpyro.sample("usual", dist.Beta(3.0, 9.0))
     likeness = numpyro.sample("likeness", dist.LogNormal(2.0, 0.5))
-    rates = dist.Beta(likeness * usual, likeness * (1 - usual))
-    return brl.Population(lambda: machine(numpyro.sample("failure", rates)))
+
+    def unit() -> brl.MDP:
+        failure = numpyro.sample("failure", dist.Beta(likeness * usual, likeness * (1 - usual)))
+        return machine(failure)
+
+    return brl.Population(unit)
 
 
 def environment() -> brl.MDP:
