@@ -8,7 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from exact import assert_mean, assert_moments, assert_sample_mean, midpoints
+from exact import assert_mean, assert_moments, assert_sample_mean, midpoints, model_file
 from scipy import special, stats
 
 import bayes_rl as brl
@@ -228,3 +228,12 @@ def test_errors_of_tables_are_clustered_by_unit():
     assert 0.8 < found.error / stats.sem(means) < 1.25
     with pytest.warns(UserWarning, match="too few units"):
         brl.estimate_value(log_of("tables", reward, unit % 2, unit // 5, None), [1], horizon=1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "own"), [("machine_fleet", "failure"), ("customer_kinds", "level")]
+)
+def test_an_example_leaves_nuts_only_its_two_shared_sites(name, own):
+    methods = dict(brl.explain(model_file(name)))
+    assert methods[own] == "conjugate" and list(methods.values())[:2] == ["nuts", "nuts"]

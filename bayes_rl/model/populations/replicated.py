@@ -17,6 +17,7 @@ from bayes_rl.model.likelihood import Term, TermKind
 from bayes_rl.model.populations.levels import Levels
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.generator import as_key, key_bits
+from bayes_rl.support.runtime import in_float64
 from bayes_rl.tracing.evaluation import Evaluation, Values
 from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
@@ -196,6 +197,7 @@ class PopulationModel(Model):
 
 
 @functools.lru_cache(16)
+@in_float64
 def levels_methods(levels: Levels) -> tuple[dict[str, str], dict[str, str]]:
     """How each site is sampled when there are many units, and why."""
     shared = [name for name in levels.free if name in levels.shared]
