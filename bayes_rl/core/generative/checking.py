@@ -17,6 +17,8 @@ from bayes_rl.core.steps import Steps
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key, key_bits
+from bayes_rl.support.jaxprs.digest import look_alike
+from bayes_rl.support.jaxprs.program import trace
 from bayes_rl.support.phrases import first_few
 
 _STEPS = 64
@@ -24,6 +26,14 @@ _STEPS = 64
 
 def known_mdp(mdp: GenerativeMDP) -> FrozenMDP:
     """`mdp` frozen and checked."""
+    # Two calls may well draw the same small number, so there are several.
+    traces = (trace(lambda: freeze_mdp(mdp)) for _ in range(4))
+    first, *others = ([program, each.step.code.jaxpr] for program, each in traces)
+    if not all(look_alike(first, other) for other in others):
+        raise PriorError(
+            "step computes something different each time it is called. Take all its randomness "
+            "from numpyro.sample, not from numpy.random or random."
+        )
     frozen = computed_once(lambda: freeze_mdp(mdp))
     checked_steps(jax.tree.map(lambda leaf: leaf[None], frozen))
     return frozen
