@@ -83,11 +83,21 @@ def test_a_state_that_no_start_leads_to_is_solved_too():
         assert solution.act({"left": left, "offer": offer}, step) == action
 
 
-def fine_value(points, rewards, moves, horizon, start):
-    values = np.zeros(len(points))
-    for _ in range(horizon):
+def share_of_best(mdp, points, rewards, moves, start):
+    """What the plan earns in 20 steps on a fine table, over the most that can be earned there."""
+    values, solution = np.zeros(len(points)), brl.solve(mdp, horizon=20)
+    mass = np.eye(len(points))[first := np.abs(points - start).argmin()]
+    earned = 0.0
+    for step in range(20):
         values = (rewards + np.stack([move @ values for move in moves], 1)).max(1)
-    return np.interp(start, points, values)
+        asked = np.flatnonzero(mass > 1e-6)
+        asked = asked[:: len(asked) // 150 + 1]
+        actions = np.array([solution.act({"x": points[i]}, step) for i in asked])
+        actions = actions[np.searchsorted((asked[1:] + asked[:-1]) / 2, np.arange(len(points)))]
+        earned += mass @ rewards[np.arange(len(points)), actions]
+        mass = sum(mass * (actions == action) @ move for action, move in enumerate(moves))
+    assert abs(solution.values - earned) < SIGMAS * solution.values.error + 0.005 * earned
+    return earned / values[first]
 
 
 def cells(points, distribution):
@@ -106,9 +116,7 @@ def tiring():
     x = np.linspace(-3, 7, 2001)
     moves = [cells(x, stats.norm(0.75 * x[:, None] + a, 0.3)) for a in (0, 1)]
     rewards = np.stack([0.5 + a * (1.5 - 0.3 * x) - 0.2 * x for a in (0, 1)], 1)
-    return brl.GenerativeMDP(step, initial={"x": 0.0}, actions=2), fine_value(
-        x, rewards, moves, 20, 0
-    )
+    return brl.GenerativeMDP(step, initial={"x": 0.0}, actions=2), (x, rewards, moves, 0)
 
 
 def cliff():
@@ -122,7 +130,22 @@ def cliff():
     x = np.linspace(-4, 2, 2400)
     moves = [cells(x, stats.norm(x[:, None] + push, 0.2)) * (x <= 1) for push in pushes]
     mdp = brl.GenerativeMDP(step, initial={"x": 0.0}, actions=pushes)
-    return mdp, fine_value(x, np.tile(1 + x[:, None], 3), moves, 20, 0)
+    return mdp, (x, np.tile(1 + x[:, None], 3), moves, 0)
+
+
+def window():
+    """A narrow band pays, and may fall between the nodes of a coarse rule."""
+    doses = [3.0, 4.0, 5.0, 6.0, 7.0]
+
+    def step(state, dose):
+        x = numpyro.sample("x", dist.Normal(0.5 * state["x"] + dose, 2.0))
+        return {"x": x}, 1.0 * (jnp.abs(x - 10) < 1)
+
+    x = np.linspace(-6, 24, 1200)
+    after = [stats.norm(0.5 * x[:, None] + dose, 2.0) for dose in doses]
+    rewards = np.hstack([each.cdf(11) - each.cdf(9) for each in after])
+    mdp = brl.GenerativeMDP(step, initial={"x": 8.0}, actions=doses)
+    return mdp, (x, rewards, [cells(x, each) for each in after], 8)
 
 
 def harvest():
@@ -139,7 +162,7 @@ def harvest():
     x = np.linspace(0, 12, 2401)
     moves = [cells(x, stats.gamma(8, scale=grown(x[:, None] * (1 - s)) / 8)) for s in shares]
     mdp = brl.GenerativeMDP(step, initial={"x": 1.0}, actions=shares)
-    return mdp, fine_value(x, np.outer(x, shares), moves, 20, 1)
+    return mdp, (x, np.outer(x, shares), moves, 1)
 
 
 def queue():
@@ -152,9 +175,7 @@ def queue():
     x = np.arange(150)
     moves = [stats.poisson(2 + x[:, None] * (0.9 - 0.6 * a)).pmf(x) for a in (0, 1)]
     rewards = 12 - x[:, None] - 5.0 * np.arange(2)
-    return brl.GenerativeMDP(step, initial={"x": 0}, actions=2), fine_value(
-        x, rewards, moves, 20, 0
-    )
+    return brl.GenerativeMDP(step, initial={"x": 0}, actions=2), (x, rewards, moves, 0)
 
 
 def two_machines(copies=2):
@@ -177,16 +198,19 @@ def two_machines(copies=2):
 
 @pytest.mark.parametrize(
     "problem",
-    [
-        tiring,
-        cliff,
-        *(pytest.param(p, marks=pytest.mark.long) for p in (harvest, queue, two_machines)),
-    ],
+    [tiring, *(pytest.param(p, marks=pytest.mark.long) for p in (cliff, window, harvest, queue))],
 )
 def test_a_grid_earns_99_percent_of_a_fine_solution(problem):
-    mdp, best = problem()
-    earned = brl.solve(mdp, horizon=20).values
+    mdp, table = problem()
     assert planner_of(mdp, 20) == "grid"
+    share = share_of_best(mdp, *table)
+    assert share > 0.99
+
+
+@pytest.mark.long
+def test_a_grid_of_two_numbers_earns_99_percent_too():
+    mdp, best = two_machines()
+    earned = brl.solve(mdp, horizon=20).values
     assert earned.error < 0.004 * best
     assert 0.99 * best < earned < best + SIGMAS * earned.error + 1e-3 * best
 
@@ -214,6 +238,38 @@ def test_bounds_that_leave_out_where_the_state_goes_give_a_warning():
     mdp = brl.GenerativeMDP(step, initial={"x": 0.0}, actions=[0.5, 1.0], bounds={"x": (0, 1)})
     with pytest.warns(brl.PlanningWarning, match="earned clearly less"):
         brl.solve(mdp, horizon=20)
+
+
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_a_threshold_on_a_sampled_number_is_resolved(shape):
+    def step(state, dose):
+        level = numpyro.sample("level", dist.Normal(dose, 3.0).expand(shape))
+        return {"level": level}, (jnp.abs(level - 10) < 0.5).mean()
+
+    mdp = brl.GenerativeMDP(step, initial={"level": np.zeros(shape)}, actions=np.arange(5.0, 16))
+    assert brl.solve(mdp, horizon=1).act({"level": np.zeros(shape)}) == 5
+
+
+def test_a_count_that_the_state_bounds_is_listed():
+    def step(state, is_treated):
+        left = numpyro.sample("ill", dist.Binomial(state["ill"], 0.9 - 0.4 * is_treated))
+        return {"ill": left}, -left - 3.0 * is_treated
+
+    ill, values = np.arange(21), np.zeros(21)
+    moves = [stats.binom(ill[:, None], 0.9 - 0.4 * a).pmf(ill) for a in (0, 1)]
+    for _ in range(6):
+        values = np.max([move @ (values - ill) - 3 * a for a, move in enumerate(moves)], axis=0)
+    found = brl.solve(brl.GenerativeMDP(step, initial={"ill": 20}, actions=2), horizon=6).values
+    assert (found, found.error) == (pytest.approx(values[20], abs=1e-9), 0)
+
+
+def test_randomness_from_outside_numpyro_is_refused():
+    rng = np.random.default_rng(0)
+    mdp = brl.GenerativeMDP(
+        lambda s, a: ({}, jnp.minimum(a, rng.poisson(5))), initial={}, actions=9
+    )
+    with pytest.raises(brl.PriorError, match="something different each time"):
+        brl.solve(mdp, horizon=1)
 
 
 def test_a_grid_too_large_names_the_field():

@@ -31,7 +31,13 @@ from bayes_rl.core.rewards.frozen import frozen
 from bayes_rl.support.errors import PriorError
 from bayes_rl.support.generator import as_key, sample
 from bayes_rl.support.jaxprs.callbacks import with_narrow_callbacks
-from bayes_rl.support.jaxprs.program import inputs_read, program_of, trace, with_constants_hoisted
+from bayes_rl.support.jaxprs.program import (
+    JUMPS,
+    inputs_read,
+    program_of,
+    trace,
+    with_constants_hoisted,
+)
 from bayes_rl.support.phrases import first_few, kind_of
 from bayes_rl.support.user_code import explaining_errors, one_at_a_time
 
@@ -118,7 +124,8 @@ def freeze_mdp(mdp: GenerativeMDP) -> FrozenMDP:
     def output(name: str) -> Output:
         read = set().union(*jax.tree.leaves([each.get(name) for each in by_output]))
         own, sites = (n for n in fields.names if n in read), (n for n in n_values if (n,) in read)
-        return Output(name, n_values.get(name), tuple(own), tuple(sites), None in read)
+        rough = tuple(n for n in n_values if (JUMPS, (n,)) in read)
+        return Output(name, n_values.get(name), tuple(own), tuple(sites), None in read, rough)
 
     signature = Signature(
         fields,

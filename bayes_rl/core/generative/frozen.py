@@ -35,6 +35,7 @@ class Output(NamedTuple):
     fields: tuple[str, ...]  # those of the state that it reads directly
     sites: tuple[str, ...]  # the earlier sites that it reads directly
     reads_action: bool
+    thresholds: tuple[str, ...]  # the sites in which it may jump
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ class GridPlanner(Tabulated):
         self.names = [mdp.fields.number_names[axis] for axis in self.axes]
         self.is_whole, self.limits = mdp.fields.is_whole[self.axes], mdp.limits()[:, self.axes]
         n_real = int((~self.is_whole).sum())
-        self.rule = Quadrature(mdp, self.moving, _NODES[n_real])
+        self.rule = Quadrature(mdp, self.moving, _NODES[n_real], ["reward"] if n_real > 1 else None)
         each = mdp.n_actions * len(self.rule) * (n_real + 1)
         room = (
             min(_WORK / (each * self.reach), 2**25 / each)

@@ -87,6 +87,7 @@ def reachable(
             depth.ravel(),
             (is_real & is_in_time).ravel(),
         )
+        more = more._replace(count=jnp.where(after.is_complete.all(), more.count, room + 1))
         return (
             jnp.minimum(done + chunk, listing.count),
             more,

@@ -17,6 +17,9 @@ from bayes_rl.support.errors import PriorError
 from bayes_rl.support.jaxprs.digest import digest_of
 from bayes_rl.support.jaxprs.stale_traces import REPLAYED, afresh, bodies_of, may_be_stale
 
+JUMPS = "jumps"
+_STEP_FUNCTIONS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "argmax", "argmin"}
+
 
 class Code:
     """A program without constants. Those with one digest are equal."""
@@ -167,14 +170,20 @@ def with_constants_hoisted(traced: ClosedJaxpr, outputs: Any) -> Program:
 
 
 def inputs_read(jaxpr: Jaxpr, labels: Sequence[Any]) -> list[frozenset[Any]]:
-    """For each output, the labels of the inputs that it may depend on."""
+    """For each output, the labels of the inputs that it may depend on. Where it may jump as one
+    changes, there is also `(JUMPS, label)`.
+    """
     read: dict[Any, Any] = {v: frozenset([x]) for v, x in zip(jaxpr.invars, labels, strict=True)}
 
     def of(atom: Any) -> frozenset[Any]:
         return frozenset() if isinstance(atom, Literal) else read[atom]
 
     for equation in jaxpr.eqns:
-        read.update(dict.fromkeys(equation.outvars, frozenset().union(*map(of, equation.invars))))
+        found = frozenset().union(*map(of, equation.invars))
+        inner = (each for body in bodies_of(equation) for each in equations_in(body))
+        if any(each.primitive.name in _STEP_FUNCTIONS for each in (equation, *inner)):
+            found |= {(JUMPS, label) for label in found.intersection(labels)}
+        read.update(dict.fromkeys(equation.outvars, found))
     return list(map(of, jaxpr.outvars))
 
 
