@@ -69,6 +69,11 @@ class Player(Student):
 
     def _start_from(self, data: Transitions) -> None:
         if self.model is not None:
+            if self.model.levels and data.unit is not None and len(np.unique(data.unit)) > 1:
+                raise ValueError(
+                    "Under a population prior a Learner is one unit, but this log has several. "
+                    "Pass one unit's steps, or use a Cohort to learn from them all."
+                )
             data = with_end_placed(self.model, with_actions_placed(self.model, data))
             data = with_step(data, self.reader.fields.names if self.reader else ())
             made_for = getattr(getattr(self.agent, "prior", None), "action_labels", ())

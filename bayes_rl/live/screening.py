@@ -22,6 +22,7 @@ from bayes_rl.support.errors import LogWarning, warn
 from bayes_rl.support.runtime import keep_on_calling_thread
 
 _MODEST = 1e12  # a polynomial of such numbers does not overflow
+_MOST_KINDS = 2**18
 
 
 def as_index(name: str, value: Any, size: int) -> int:
@@ -74,6 +75,8 @@ class Screen:
         self._is_possible, self._cell_of = layout.reward_is_possible, layout.cell_of
         self.checks_moves = self._checks_each_reward = self._checks_extremes = False
         self._passed: dict[Any, tuple[float, float]] = {}
+        # What one unit did may be impossible for another, given that one's own steps.
+        self._is_by_unit = model is not None and model.levels is not None
         if model is not None:
             self.checks_moves = model.may_refuse_data or model.successors is not None
             family: Any = model.prior.reward_family
@@ -92,10 +95,18 @@ class Screen:
             put_to_prior(step)
         if not self.checks_moves:
             return
-        kind = (*move, step.terminated, step.first, reward if self._checks_each_reward else None)
+        kind: Any = (
+            *move,
+            step.terminated,
+            step.first,
+            reward if self._checks_each_reward else None,
+        )
+        kind += (step.unit,) * self._is_by_unit
         low, high = self._passed.get(kind, (math.inf, -math.inf))
         if low > high or (self._checks_extremes and not low <= reward <= high):
             put_to_prior(step)
+            if self._is_by_unit and len(self._passed) >= _MOST_KINDS:
+                self._passed.clear()
             self._passed[kind] = min(low, reward), max(high, reward)
 
 

@@ -2,7 +2,8 @@
 
 import copy
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,15 +13,21 @@ from bayes_rl.agents.bayesian import BayesianAgent, fields_of
 from bayes_rl.agents.driving import prepared
 from bayes_rl.core.generative.fields import Fields
 from bayes_rl.core.labels import Labels
+from bayes_rl.core.populations.statistics import PopulationStatistics
 from bayes_rl.core.statistics import Layout, Statistics
 from bayes_rl.core.steps import NO_STATE, Steps, single
 from bayes_rl.live.features import StateReader
 from bayes_rl.live.knowledge import Planned, Snapshot
 from bayes_rl.live.memory import Memory
+from bayes_rl.live.roster import Roster, for_all_units
 from bayes_rl.live.screening import FeatureScreen, Screen
 from bayes_rl.model.generative.analysed import GenerativeModel
+from bayes_rl.model.populations.replicated import population_of
 from bayes_rl.posterior.fitting import sample_posterior
+from bayes_rl.posterior.fresh_chains import fresh_draws
+from bayes_rl.posterior.populations.source import PopulationSource
 from bayes_rl.posterior.posterior import Posterior
+from bayes_rl.sampling.populations.samplers import PopulationSampler
 from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.storage.records import MemoryRecord
 from bayes_rl.support.arguments import whole_number
@@ -42,6 +49,7 @@ class Student:
 
     Attributes:
         reader: of states, if they have features; else None.
+        roster: in a cohort with a population prior, each unit's statistics; else None.
     """
 
     @in_float64
@@ -61,7 +69,16 @@ class Student:
         task = Task(np.ones(shape, bool), self.horizon, "by_step", fields=fields_of(agent))
         self.given_agent, self.agent = agent, prepared(agent, task)
         self.model = self.agent.sampler.model if isinstance(self.agent, BayesianAgent) else None
-        self._memory = Memory(self.agent, task, key_bits(seed, STREAM, 0), record, is_shared)
+        has_units = is_shared and self.model is not None and self.model.levels is not None
+        own: Any = self.agent
+        if has_units and type(own).update is not Agent.update:
+            raise ValueError(
+                f"{agent.name} overrides update, but under a population prior a cohort keeps no "
+                "agent state for each unit. Read the statistics in plan instead."
+            )
+        pooled = for_all_units(own) if has_units else own
+        self._memory = Memory(pooled, task, key_bits(seed, STREAM, 0), record, is_shared)
+        self.roster = Roster(own, self.layout, self.snapshot()) if has_units else None
         self.reader: StateReader | None = None
         self._screen: Screen | FeatureScreen
         if isinstance(self.model, GenerativeModel):
@@ -106,16 +123,27 @@ class Student:
 
     def start_from(self, data: Steps) -> None:
         self._memory.start_from(data)
+        if self.roster is not None:
+            self.roster.start_from(data)
         if isinstance(self._screen, FeatureScreen):
             self._screen.warn_of(self.statistics(), self.labels)
 
     def check(self, step: Steps) -> None:
         """Raise if the prior holds `step` to be impossible."""
+        if self.roster is not None:
+            self.roster.make_room_for(step.unit)  # a refusal must come before the step is stored
         if self.checks_steps:
-            self._screen.check(step, self._memory.check, self._memory.labels)
+            self._screen.check(step, self._put_to_prior, self._memory.labels)
+
+    def _put_to_prior(self, step: Steps) -> None:
+        if self.roster is not None:
+            self.roster.check(step, self.labels)
+        self._memory.check(step)
 
     def learn(self, step: Steps) -> None:
         """Of a step that has been checked."""
+        if self.roster is not None:
+            self.roster.add(step)
         self._memory.add(step)
 
     def next_plan(self, number: int, last_length: int, asked: tuple[float, ...]) -> Planned:
@@ -172,7 +200,7 @@ class Student:
         return found
 
     def _could_move(self, step: Steps) -> bool:
-        return not self._screen.checks_moves or self._memory.admits(step)
+        return not self._screen.checks_moves or (self.roster or self._memory).admits(step)
 
     def _check_end_may_be_unknown(self, state: int, action: int, n_ends: int) -> None:
         pair = self.labels.pair(state, action)
@@ -195,14 +223,32 @@ class Student:
         return self._memory.statistics()
 
     def posterior_to_come(
-        self, size: tuple[int, int], seed: int, settings: SamplerSettings | None, **also_known: Any
+        self,
+        size: tuple[int, int],
+        seed: int,
+        settings: SamplerSettings | None,
+        units: Sequence[Any] = (),
+        **also_known: Any,
     ) -> Callable[[], Posterior]:
-        """It holds the steps so far, so the slow part needs no lock."""
+        """It holds the steps so far, so the slow part needs no lock. `units` label the roster."""
         if not isinstance(self.agent, BayesianAgent):
             raise ValueError(f"{self.agent.name} has no prior, so it has no posterior.")
         sampler, statistics = self.agent.sampler.for_fit(settings), self.statistics()
         also_known["offered"], labels = self.allowed, self.labels
         steps = self._memory.steps()
-        return lambda: sample_posterior(
-            sampler, statistics, size, seed, labels, steps, **also_known
-        )
+        if self.roster is None:
+            return lambda: sample_posterior(
+                sampler, statistics, size, seed, labels, steps, **also_known
+            )
+        units = list(units) or [None]
+        data = PopulationStatistics(statistics, self.roster.copied(len(units)))
+
+        def sample() -> Posterior:
+            model = population_of(sampler.model.levels, len(units))
+            whole = PopulationSampler(model, sampler.settings)
+            draws, problems = fresh_draws(whole, data, size, seed, labels)
+            source = PopulationSource(replace(draws, steps=steps), units)
+            source.situation = source.situation._replace(**also_known)
+            return Posterior(source, problems)
+
+        return in_float64(sample)

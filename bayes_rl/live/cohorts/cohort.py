@@ -55,7 +55,8 @@ class Decision(NamedTuple):
 class Cohort:
     """Many units (users, patients, machines) that learn together. Threads may share it.
 
-    Each unit has its own episode, draw and clock, and all share one posterior.
+    Each unit has its own episode, draw and clock, and all share one posterior. If the prior
+    returns a `Population`, each also has its own MDP. A newcomer's comes from the population.
 
     Args:
         agent: any agent, built in or your own.
@@ -159,7 +160,8 @@ class Cohort:
         pools, units = self._pools, self._units
         if pools.is_stale and (pools.is_overdue or not units.age_of_plan(units.place_of(unit))):
             pools.renew()
-        if pools.latest.needs_solving:  # so do that before other processes are kept waiting
+        # Slow work is done before other processes are kept waiting.
+        if pools.latest.needs_solving or (self._student.roster and self._store.path):
             pool, _ = units.plans_for(place := units.place_of(unit), self._store.next_id())
             pool.takers(place.step if self.horizon else 0, state, permitted)
         pools.pass_on_news()
@@ -295,8 +297,9 @@ class Cohort:
         with self._lock, explained(self._store.path):
             self._catch_up()
             starts = self._ledger.starts.copy() if self._ledger.starts.any() else None
+            units = self._ledger.unit_labels if self._student.roster else []
             sample = self._student.posterior_to_come(
-                (chains, draws), seed, settings, logged_starts=starts
+                (chains, draws), seed, settings, units, logged_starts=starts
             )
         return sample()
 

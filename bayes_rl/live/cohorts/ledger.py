@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rl.core.steps import NO_STATE, Steps, filled, single
+from bayes_rl.core.steps import NO_STATE, UNKNOWN, Steps, filled, single
 from bayes_rl.core.transitions import Transitions
 from bayes_rl.live.cohorts.vocabulary import FeatureStates, Vocabulary
 from bayes_rl.live.student import Student
@@ -74,6 +74,14 @@ class Ledger:
         places = {"unit": unit, "episode": self.rank_of(steps.episode), "step": steps.step}
         return places | {"probability": steps.probability}
 
+    @property
+    def unit_labels(self) -> list[Any]:
+        return [from_json(name) for name in self._units]
+
+    def index_of(self, unit: str) -> int:
+        """-1 if it has no outcome."""
+        return self._units.get(unit, UNKNOWN)
+
     def rank_of(self, id: Any) -> Any:
         """An id, less the lost ones below it. An id itself may be past JAX's 32-bit integers."""
         return id - sum(len(ids) * (id > ids[-1]) for ids in self._lost)
@@ -120,9 +128,10 @@ class Ledger:
         if reached == NO_STATE:
             reached = student.end_after(state, action)
         ends = bool(stored.terminated) or reached in student.known_terminal
-        unit = self._units.setdefault(stored.unit, len(self._units))
+        unit = self._units.get(stored.unit, len(self._units))
         place = stored.step, unit, self.rank_of(stored.episode), stored.probability
         student.check(step := single(state, action, stored.reward, reached, ends, *place))
+        self._units[stored.unit] = unit
         return step
 
     def learn(self, step: Steps, count: Callable[[Steps], None]) -> None:

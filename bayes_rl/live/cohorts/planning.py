@@ -19,6 +19,7 @@ from bayes_rl.support.generator import as_key
 from bayes_rl.support.runtime import to_numpy
 
 _FEWEST, _MOST, _MOST_BY_MCMC = 64, 1024, 256
+_MOST_FOR_ONE = 128  # in a population, where each episode of each unit needs a pool
 _WORK = 2**20  # probabilities drawn or read, for a whole pool
 # With features: a planner's operations for a whole pool, and what a plan costs besides.
 _FEWEST_SOLVED, _SOLVING, _OVERHEAD = 16, 2**24, 2**16
@@ -35,31 +36,51 @@ class Plans(NamedTuple):
 
 
 def uses_mcmc(agent: Agent) -> bool:
-    return isinstance(agent, BayesianAgent) and bool(agent.sampler.model.blocks)
+    return isinstance(agent, BayesianAgent) and bool(
+        model.levels.free if (model := agent.sampler.model).levels else model.blocks
+    )
 
 
 def pool_size(known: Snapshot) -> int:
     """A power of two. It depends on sizes and never on timing, so that a seed repeats."""
     agent: Any = known.program.agent.agent
+    most = _MOST_BY_MCMC if uses_mcmc(agent) else _MOST
+    if isinstance(agent, BayesianAgent) and agent.sampler.model.levels is not None:
+        most = _MOST_FOR_ONE
     if (task := known.program.task(known.allowed)).fields is not None:
         work = max(agent.sampler.model.planner(agent.criterion(task)).work, _OVERHEAD)
-        return 1 << int(max(_SOLVING / work, _FEWEST_SOLVED)).bit_length() - 1
+        return min(1 << int(max(_SOLVING / work, _FEWEST_SOLVED)).bit_length() - 1, most)
     work = task.n_states**2 * task.n_actions * (20 + (task.horizon or 100))
-    most = _MOST_BY_MCMC if uses_mcmc(agent) else _MOST
     return min(max(1 << max(_WORK // work, 1).bit_length() - 1, _FEWEST), most)
+
+
+def count_of(known: Snapshot) -> int:
+    """How many plans to make for a pool."""
+    count = pool_size(known) if driving.plans_at_random(known.program.agent.agent) else 1
+    n_bytes = 24 * count * (known.program.horizon or 1) * known.allowed.size
+    require_memory(n_bytes, "This cohort's plans", "Use fewer states, or a shorter horizon.")
+    return count
+
+
+def counters_of(known: Snapshot, number: int) -> np.ndarray:
+    return np.array([*known.bits, number % 2**32], np.uint32)
+
+
+def key_from(counters: Array) -> Array:
+    return jax.random.fold_in(as_key(counters[:2]), counters[2])
+
+
+def fetched(plans: Plans) -> Plans:
+    # Policies go back into compiled code at each decision, so they stay where they are.
+    kept = np.asarray(values) if isinstance(values := plans.action_values, Array) else values
+    return to_numpy(plans._replace(action_values=None))._replace(action_values=kept)
 
 
 def plans_from(known: Snapshot, number: int) -> Plans:
     """Each `number` gives other draws."""
     agent, (statistics, _) = known.program.agent.agent, known.knowledge
-    count = pool_size(known) if driving.plans_at_random(agent) else 1
-    n_bytes = 24 * count * (known.program.horizon or 1) * known.allowed.size
-    require_memory(n_bytes, "This cohort's plans", "Use fewer states, or a shorter horizon.")
-    counters = np.array([*known.bits, number % 2**32], np.uint32)
-    plans = _plans(known.program, count, known.allowed, known.knowledge, counters)
-    # Policies go back into compiled code at each decision, so they stay where they are.
-    kept = plans.action_values if known.program.fields else np.asarray(plans.action_values)
-    plans = to_numpy(plans._replace(action_values=None))._replace(action_values=kept)
+    given = known.allowed, known.knowledge, counters_of(known, number)
+    plans = fetched(_plans(known.program, count_of(known), *given))
     if not plans.is_sound:
         raise driving.failure_of(agent, plans.agent_state, to_numpy(statistics), known.labels)
     return plans
@@ -71,7 +92,7 @@ def _plans(
 ) -> Plans:
     agent, task, (statistics, state) = program.agent.agent, program.task(allowed), knowledge
 
-    keys = jax.random.split(jax.random.fold_in(as_key(counters[:2]), counters[2]), count)
+    keys = jax.random.split(key_from(counters), count)
     once = functools.partial(plan_once, agent, task, count, statistics)
     size = side_by_side(task, count)
     if task.fields is None and agent.batches_well and size > 1 and not jax.tree.leaves(state):

@@ -4,8 +4,9 @@ A unit takes an action with its share among the plans that agree with the episod
 the same as following one of them throughout. A set of plans is the bits of an integer.
 """
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from bayes_rl.support.compiling import compiled
 from bayes_rl.support.generator import as_key
 from bayes_rl.support.runtime import keep_on_calling_thread
 
-_MOST_REMEMBERED = 20_000
+_MOST_REMEMBERED, _MOST_REMEMBERED_FOR_ONE = 20_000, 64
 _BYTES_SOLVED, _SOLUTIONS_ALIKE = 2**27, 4
 
 # For each action that may be taken, the plans that take it.
@@ -27,9 +28,15 @@ Takers = dict[int, int]
 
 
 class Pool:
-    """`action_values` is `[plan, step, S, A]`. One plan may stand for all but their ties."""
+    """`action_values` is `[plan, step, S, A]`. One plan may stand for all but their ties.
 
-    needs_solving = False
+    Attributes:
+        is_own: it serves a single unit of a population.
+        ends_at: for a unit of a population without resets, the own visits that end these plans.
+    """
+
+    needs_solving = is_own = False
+    ends_at: Any = None
 
     def __init__(self, action_values: Any, size: int, tie_seed: list[int]) -> None:
         self._plans, rng = action_values, np.random.default_rng(tie_seed)
@@ -38,7 +45,15 @@ class Pool:
         self._priority: Any = rng.random((size, *shape), np.float32)
         self._takers: dict[tuple[int, Any, bytes], Takers] = {}
         self.everyone, self.is_retired = (1 << size) - 1, False
-        self.n_bytes = _bytes_in([action_values, self._priority])
+        self._plan_bytes = _bytes_in(action_values)
+        self.n_bytes = self._plan_bytes + self._priority.nbytes
+
+    def for_one(self, action_values: Any) -> Self:
+        """One unit's pool, with other plans of the same shapes. Ties are broken alike."""
+        own = {"_plans": action_values, "_takers": {}, "_solved": {}, "is_own": True}
+        vars(pool := copy.copy(self)).update(own)
+        pool.n_bytes = self._plan_bytes + 100 * _MOST_REMEMBERED_FOR_ONE
+        return pool
 
     @property
     def contents(self) -> tuple[Any, np.ndarray]:
@@ -63,7 +78,8 @@ class Pool:
             for action in np.flatnonzero(np.bincount(best)).tolist():
                 bits = np.packbits(best == action, bitorder="little")
                 found[action] = int.from_bytes(bits.tobytes(), "little")
-            if len(self._takers) * len(permitted) < _MOST_REMEMBERED:
+            room = _MOST_REMEMBERED_FOR_ONE if self.is_own else _MOST_REMEMBERED
+            if len(self._takers) * len(permitted) < room:
                 self._takers[key] = found
         return found
 

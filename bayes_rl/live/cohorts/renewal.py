@@ -2,16 +2,17 @@
 
 import contextlib
 import threading
-from collections import deque
+from collections import OrderedDict, deque
 from typing import Any
 
 import numpy as np
 
 from bayes_rl.agents.base import Agent
 from bayes_rl.agents.bayesian import settings_of
-from bayes_rl.core.steps import Steps
+from bayes_rl.core.steps import UNKNOWN, Steps
 from bayes_rl.live.cohorts.planning import Plans, plans_from, pool_size, uses_mcmc
 from bayes_rl.live.cohorts.pool import FeaturePool, Pool
+from bayes_rl.live.cohorts.population import PopulationDraws, population_draws
 from bayes_rl.live.knowledge import UNCONVERGED
 from bayes_rl.live.student import Student
 from bayes_rl.planning.generative.policy import FALLS_SHORT
@@ -32,7 +33,7 @@ class Pools:
         is_simulated: if so, decisions wait for MCMC, and the caller keeps the pools that it needs.
 
     Attributes:
-        latest: the pool for an episode that begins now.
+        latest: the pool for an episode that begins now; in a population, that of a newcomer.
         is_overdue: without resets, the agent's schedule has ended every unit's present plan.
         n_overturns: how many pools have come in for that reason.
     """
@@ -49,6 +50,11 @@ class Pools:
         self._making = threading.RLock() if self._works_apart else lock
         self._worker: threading.Thread | None = None
         self._kept: deque[Pool] = deque(maxlen=1 if is_simulated else None)
+        self._draws: PopulationDraws | None = None
+        # The pools of single units with their sizes, from the one that was used longest ago.
+        self._own: OrderedDict[str, tuple[Pool, int]] = OrderedDict()
+        self._own_bytes = 0
+        self._last_made: tuple[Any, Any] = None, None
         self._news: deque[Exception] = deque()
         self._visits = np.array(student.statistics().visits)
         self._stale_at = self._overdue_at = self._visits
@@ -91,6 +97,37 @@ class Pools:
             self._renew()
             with self._lock:
                 self._retire(down_to=0)
+                self._retire_own(down_to=0)
+
+    def for_unit(self, unit: int) -> Pool:
+        """For an episode that begins now. In a population, it is from all the unit's outcomes."""
+        roster, allowed = self._student.roster, self._student.allowed
+        if roster is None or (unit == UNKNOWN and allowed is self._allowed):
+            return self.latest
+        assert self._draws is not None
+        key = unit, roster.visits_of(unit).sum(), self.latest, allowed.tobytes()
+        if self._last_made[0] != key or self._last_made[1].is_retired:
+            self._number += 1
+            plans = self._draws.plans(roster, unit, allowed, self._number)
+            self._last_made = key, (pool := self.latest.for_one(plans.action_values))
+            if self._student.horizon is None:
+                pool.ends_at = roster.visits_of(unit) + plans.visits_allowed
+            self._note_problems(plans, self._n_steps)
+        return self._last_made[1]
+
+    def keep_for(self, unit: str, pool: Pool | None) -> None:
+        """The pool that a unit is following, or None if its episode is over."""
+        self._own_bytes -= self._own.pop(unit, (None, 0))[1]
+        if pool is not None and pool.is_own:
+            self._retire_own(down_to=_BYTES_KEPT - pool.n_bytes)
+            self._own[unit] = pool, pool.n_bytes
+            self._own_bytes += pool.n_bytes
+
+    def _retire_own(self, down_to: int) -> None:
+        while self._own and self._own_bytes > down_to:
+            pool, n_bytes = self._own.popitem(last=False)[1]
+            self._own_bytes -= n_bytes
+            pool.retire()
 
     def stop(self) -> None:
         self._is_stopped = True
@@ -123,15 +160,27 @@ class Pools:
     def _renew(self) -> None:
         with self._lock:
             known, visits = self._student.snapshot(), self._visits.copy()
-            overturns = self.is_overdue
-            self._number += 1
+            overturns, roster = self.is_overdue, self._student.roster
+            each, draws = roster and roster.copied(), None
+            self._number = number = self._number + 2 - (roster is None)
         with one_blas_thread() if self._works_apart else contextlib.nullcontext():
-            plans = plans_from(known, self._number)
-        drawn = plans.action_values, pool_size(known), [*known.bits.tolist(), self._number]
+            if roster is None:
+                plans = plans_from(known, number)
+            else:
+                draws = population_draws(known, each, self._draws, number - 1)
+                first = draws.plans(roster, UNKNOWN, known.allowed, number)
+                plans = first._replace(
+                    agent_state=known.knowledge.agent_state,
+                    health=draws.shared.health,
+                    visits_allowed=draws.visits_allowed,
+                )
+        drawn = plans.action_values, pool_size(known), [*known.bits.tolist(), number]
         pool = FeaturePool(*drawn, self._note_shortfall) if self._student.reader else Pool(*drawn)
+        if roster is not None and self._student.horizon is None:
+            pool.ends_at = first.visits_allowed
         with self._lock:
             self._student.keep_agent_state(plans.agent_state)
-            self.latest, self._allowed = pool, known.allowed
+            self.latest, self._allowed, self._draws = pool, known.allowed, draws
             self._kept.append(pool)
             self._retire(down_to=_BYTES_KEPT)
             self._stale_from = known.n_steps + min(known.n_steps // _SHARE + 1, _MOST_MISSED)

@@ -83,18 +83,22 @@ class Units:
         """A pool, and those of its plans that agree with the unit's decisions since its draw."""
         if self._n_overturns != self._pools.n_overturns:
             self._n_overturns, self._last_overturned = self._pools.n_overturns, id - 1
-        latest, age = self._pools.latest, self.age_of_plan(place)
-        if not age or place.previous <= self._last_overturned:
-            return latest, latest.everyone
-        known = self._following.get(place.unit)
-        if known is not None and known.id == place.previous and not known.pool.is_retired:
+        age, known = self.age_of_plan(place), self._following.get(place.unit)
+        index, roster = self._ledger.index_of(place.unit), self._student.roster
+        is_afresh = not age or place.previous <= self._last_overturned
+        if known is not None and roster is not None and known.pool.ends_at is not None:
+            is_afresh |= bool((roster.visits_of(index) >= known.pool.ends_at).any())
+        if not is_afresh and known and known.id == place.previous and not known.pool.is_retired:
             return known.pool, known.agreeing
-        return latest, self._recalled(place.unit, latest, age)
+        pool = self._pools.for_unit(index)
+        return pool, pool.everyone if is_afresh else self._recalled(place.unit, pool, age)
 
     def note(self, place: Place, id: int, pool: Pool, agreeing: int) -> None:
         offset = 0 if self._student.horizon else self._offset_at(place)
         self._following.pop(place.unit, None)
-        if place.step + 1 != self._student.horizon:
+        goes_on = place.step + 1 != self._student.horizon
+        self._pools.keep_for(place.unit, pool if goes_on else None)
+        if goes_on:
             self._following[place.unit] = Following(id, place.step, pool, agreeing, offset)
             if len(self._following) > _MOST_CACHED:
                 self._following.popitem(last=False)
