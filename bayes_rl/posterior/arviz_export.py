@@ -17,8 +17,7 @@ from bayes_rl.posterior.generative.predictive import by_step_groups
 from bayes_rl.posterior.generative.source import GenerativeSource, source_of
 from bayes_rl.posterior.populations.likelihood import marginal_log_likelihood
 from bayes_rl.posterior.populations.source import PopulationSource, of_newcomer
-from bayes_rl.posterior.populations.steps import by_step
-from bayes_rl.posterior.predictive import replicate, step_log_likelihood
+from bayes_rl.posterior.predictive import by_step, replicate, step_log_likelihood
 from bayes_rl.posterior.prior_draws import without_data
 from bayes_rl.posterior.source import Samples, Source
 from bayes_rl.sampling.chain import Trajectories
@@ -28,6 +27,7 @@ from bayes_rl.support.errors import warn
 
 # Over all draws. ArviZ's summaries take minutes on more, so a larger site must be asked for.
 _LARGEST_DEFAULT = 20_000_000
+_JITTER = 1e-9
 _BY_PAIR = ("chain", "draw", "state", "action")
 
 
@@ -107,10 +107,12 @@ def to_arviz(
 def _by_unit(draws: Draws, pointwise: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """Of the units that have steps."""
     sums = np.zeros((*draws.size, draws.model.prior.n_units or 1 + unit.max(initial=0)))
-    np.add.at(sums, (..., unit), pointwise)
+    np.add.at(sums.T, unit, pointwise.T)
     if draws.model.prior.n_units is not None:
         sums = marginal_log_likelihood(draws, sums[0, 0])
-    return sums[..., np.unique(unit)]
+    # ArviZ 1.x refuses an entry that is the same in every draw, as if no shared site bears on it.
+    jitter = np.random.default_rng(0).uniform(-_JITTER, _JITTER, (*draws.size, 1))
+    return (sums + jitter * (np.ptp(sums, (0, 1)) < _JITTER))[..., np.unique(unit)]
 
 
 def _by_step_groups(

@@ -10,7 +10,7 @@ from jax import Array
 from bayes_rl.core.generative.observing import log_likelihood, observed
 from bayes_rl.core.generative.statistics import rows_of, steps_in
 from bayes_rl.posterior.generative.source import entry_axes
-from bayes_rl.posterior.populations.steps import by_step
+from bayes_rl.posterior.predictive import by_step
 from bayes_rl.sampling.draws import Draws
 from bayes_rl.sampling.sampler import Draw
 from bayes_rl.support.generator import sample
