@@ -61,7 +61,7 @@ def simulate_study(
 
     Example:
         >>> logs = simulate_study(world, PSRL(prior), units=40, steps=60, horizon=1, seeds=100)
-        >>> effect(read_transitions(logs[logs.seed == 0]), 1)
+        >>> read_transitions(logs[logs.seed == 0])
     """
     check_is_agent(agent)
     units, steps = whole_number("units", units), whole_number("steps", steps)

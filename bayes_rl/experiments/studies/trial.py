@@ -88,6 +88,8 @@ class Trial:
             for step in singles_of(self._unreported.popleft()[1]):
                 self.student.learn(step)
                 self.pools.count(step)
+            if self.is_over:  # this raises if the prior rules out the last outcomes
+                self.pools.renew()
         self.pools.pass_on_news()
         return len(units)
 
