@@ -61,6 +61,7 @@ class Snapshot(NamedTuple):
     bits: np.ndarray
     labels: Labels
     n_steps: int
+    most_plans: int | None = None  # in a cohort's pool
 
 
 @functools.partial(compiled, static_argnums=0, is_brief=True)

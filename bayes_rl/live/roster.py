@@ -64,8 +64,9 @@ class Roster:
             self._each = with_units(self._layout, self._each, n_units, most_steps)
             self._most_steps = most_steps
 
-    def start_from(self, steps: Steps) -> None:
-        self._make_room(int(steps.unit.max()), int(np.bincount(steps.unit).max()))
+    def add_batch(self, steps: Steps) -> None:
+        most = self._each.visits.sum((1, 2)).max() + np.bincount(steps.unit).max()
+        self._make_room(int(steps.unit.max()), int(most))
         add_to_units(self._layout, self._each, steps)
 
     def make_room_for(self, unit: int) -> None:

@@ -15,7 +15,7 @@ from bayes_rl.core.generative.fields import Fields
 from bayes_rl.core.labels import Labels
 from bayes_rl.core.populations.statistics import PopulationStatistics
 from bayes_rl.core.statistics import Layout, Statistics
-from bayes_rl.core.steps import NO_STATE, Steps, single
+from bayes_rl.core.steps import NO_STATE, Steps, single, singles_of
 from bayes_rl.live.features import StateReader
 from bayes_rl.live.knowledge import Planned, Snapshot
 from bayes_rl.live.memory import Memory
@@ -124,7 +124,7 @@ class Student:
     def start_from(self, data: Steps) -> None:
         self._memory.start_from(data)
         if self.roster is not None:
-            self.roster.start_from(data)
+            self.roster.add_batch(data)
         if isinstance(self._screen, FeatureScreen):
             self._screen.warn_of(self.statistics(), self.labels)
 
@@ -145,6 +145,16 @@ class Student:
         if self.roster is not None:
             self.roster.add(step)
         self._memory.add(step)
+
+    def learn_batch(self, batch: Steps) -> list[Steps]:
+        """Of steps that have not been checked, which it gives back singly."""
+        steps, learn = singles_of(batch), self.learn
+        if self.roster is not None and len(steps) > 8:  # fewer are quicker one at a time
+            self.roster.add_batch(batch)
+            learn = self._memory.add
+        for step in steps:
+            learn(step)
+        return steps
 
     def next_plan(self, number: int, last_length: int, asked: tuple[float, ...]) -> Planned:
         return self._memory.plan(number, last_length, asked)

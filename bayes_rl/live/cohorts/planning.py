@@ -43,6 +43,10 @@ def uses_mcmc(agent: Agent) -> bool:
 
 def pool_size(known: Snapshot) -> int:
     """A power of two. It depends on sizes and never on timing, so that a seed repeats."""
+    return min(_usual_size(known), known.most_plans or _MOST)
+
+
+def _usual_size(known: Snapshot) -> int:
     agent: Any = known.program.agent.agent
     most = _MOST_BY_MCMC if uses_mcmc(agent) else _MOST
     if isinstance(agent, BayesianAgent) and agent.sampler.model.levels is not None:

@@ -30,27 +30,34 @@ class Pools:
     """The caller holds `lock`, except for `refresh` and `stop`.
 
     Args:
-        is_simulated: if so, decisions wait for MCMC, and the caller keeps the pools that it needs.
+        simulated: for a simulation, how many units there are and the most plans in a pool. Its
+            decisions wait for MCMC, and it keeps the pools that it needs.
 
     Attributes:
         latest: the pool for an episode that begins now; in a population, that of a newcomer.
+        draws: in a population, those of the shared sites.
         is_overdue: without resets, the agent's schedule has ended every unit's present plan.
         n_overturns: how many pools have come in for that reason.
     """
 
     def __init__(
-        self, student: Student, lock: Any, first_number: int, is_simulated: bool = False
+        self,
+        student: Student,
+        lock: Any,
+        first_number: int,
+        simulated: tuple[int, int] | None = None,
     ) -> None:
         self._student, self._lock, self._number = student, lock, first_number
+        self._n_units, self._most_plans = simulated or (None, None)
         # An agent that learns in `update` would have its state changed by two threads.
         agent = student.agent
         self._works_apart = (
-            uses_mcmc(agent) and type(agent).update is Agent.update and not is_simulated
+            uses_mcmc(agent) and type(agent).update is Agent.update and not simulated
         )
         self._making = threading.RLock() if self._works_apart else lock
         self._worker: threading.Thread | None = None
-        self._kept: deque[Pool] = deque(maxlen=1 if is_simulated else None)
-        self._draws: PopulationDraws | None = None
+        self._kept: deque[Pool] = deque(maxlen=1 if simulated else None)
+        self.draws: PopulationDraws | None = None
         # The pools of single units with their sizes, from the one that was used longest ago.
         self._own: OrderedDict[str, tuple[Pool, int]] = OrderedDict()
         self._own_bytes = 0
@@ -104,11 +111,11 @@ class Pools:
         roster, allowed = self._student.roster, self._student.allowed
         if roster is None or (unit == UNKNOWN and allowed is self._allowed):
             return self.latest
-        assert self._draws is not None
+        assert self.draws is not None
         key = unit, roster.visits_of(unit).sum(), self.latest, allowed.tobytes()
         if self._last_made[0] != key or self._last_made[1].is_retired:
             self._number += 1
-            plans = self._draws.plans(roster, unit, allowed, self._number)
+            plans = self.draws.plans(roster, unit, allowed, self._number)
             self._last_made = key, (pool := self.latest.for_one(plans.action_values))
             if self._student.horizon is None:
                 pool.ends_at = roster.visits_of(unit) + plans.visits_allowed
@@ -141,6 +148,10 @@ class Pools:
                 raise news
             warn(str(news), type(news))
 
+    def take_news(self) -> list[Exception]:
+        """For a simulation, which gathers the warnings of many pools."""
+        return [self._news.popleft() for _ in range(len(self._news))]
+
     def _work(self) -> None:
         while True:
             failure = None
@@ -159,15 +170,16 @@ class Pools:
 
     def _renew(self) -> None:
         with self._lock:
-            known, visits = self._student.snapshot(), self._visits.copy()
+            known = self._student.snapshot()._replace(most_plans=self._most_plans)
+            visits = self._visits.copy()
             overturns, roster = self.is_overdue, self._student.roster
-            each, draws = roster and roster.copied(), None
+            each, draws = roster and roster.copied(self._n_units), None
             self._number = number = self._number + 2 - (roster is None)
         with one_blas_thread() if self._works_apart else contextlib.nullcontext():
             if roster is None:
                 plans = plans_from(known, number)
             else:
-                draws = population_draws(known, each, self._draws, number - 1)
+                draws = population_draws(known, each, self.draws, number - 1)
                 first = draws.plans(roster, UNKNOWN, known.allowed, number)
                 plans = first._replace(
                     agent_state=known.knowledge.agent_state,
@@ -180,7 +192,7 @@ class Pools:
             pool.ends_at = first.visits_allowed
         with self._lock:
             self._student.keep_agent_state(plans.agent_state)
-            self.latest, self._allowed, self._draws = pool, known.allowed, draws
+            self.latest, self._allowed, self.draws = pool, known.allowed, draws
             self._kept.append(pool)
             self._retire(down_to=_BYTES_KEPT)
             self._stale_from = known.n_steps + min(known.n_steps // _SHARE + 1, _MOST_MISSED)
