@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rl.agents.base import Agent, check_is_agent
-from bayes_rl.experiments.studies.trial import Protocol, Trial
+from bayes_rl.experiments.studies.trial import Protocol, Trial, warned_of
 from bayes_rl.experiments.studies.worlds import TrueMDPs
 from bayes_rl.model.data_use import warn_of_unused_rewards
 from bayes_rl.storage.stores.frames import log_frame
@@ -77,19 +77,16 @@ def simulate_study(
     n_bytes = 64 * seeds * units * steps * (6 + (world.fields.size if world.fields else 0))
     require_memory(n_bytes, "The logs of these studies", "Use fewer seeds, units or steps.")
 
-    def played(run: int) -> tuple[pd.DataFrame, Any, Any]:
-        trial = Trial(protocol, run)
+    def played(run: int) -> tuple[Any, ...]:
+        student = (trial := Trial(protocol, run)).student
         while not trial.is_over:
             bar.update(trial.play_round())
-        model = trial.student.model
-        return (
-            _log_of(trial, delay, run),
-            model,
-            trial.student.reader and trial.student.statistics(),
-        )
+        statistics = student.reader and student.statistics()
+        return _log_of(trial, delay, run), trial.warnings, student.model, statistics
 
     with progress_bar(agent.name, seeds * units * steps, "decision", is_wanted=progress) as bar:
-        logs, models, statistics = zip(*map_on_cores(played, range(seeds)), strict=True)
+        logs, warnings, models, statistics = zip(*map_on_cores(played, range(seeds)), strict=True)
+    warned_of(list(warnings))
     if (model := models[0]) is not None:
         warn_of_unused_rewards(model)
         if model.fields is not None:

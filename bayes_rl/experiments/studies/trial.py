@@ -1,7 +1,7 @@
 """One simulated study. It has a cohort's learner and pools, and arrays in place of its store."""
 
 import contextlib
-from collections import defaultdict, deque
+from collections import deque
 from typing import Any, NamedTuple
 
 import jax
@@ -11,14 +11,16 @@ from bayes_rl.agents.base import Agent, Task
 from bayes_rl.agents.bayesian import fields_of
 from bayes_rl.agents.driving import prepared
 from bayes_rl.agents.schedules import UNLIMITED
-from bayes_rl.core.steps import Steps, singles_of
-from bayes_rl.experiments.studies.choices import takers_of
+from bayes_rl.core.steps import UNKNOWN, Steps
+from bayes_rl.experiments.studies.choices import own_takers, takers_in
 from bayes_rl.experiments.studies.worlds import STREAM, TrueMDPs, moved, places_seen
 from bayes_rl.live.cohorts.cohort import checked_clip
 from bayes_rl.live.cohorts.pool import chances_of, picked
 from bayes_rl.live.cohorts.renewal import Pools
 from bayes_rl.live.student import Student
+from bayes_rl.support.errors import warn
 from bayes_rl.support.generator import key_bits
+from bayes_rl.support.phrases import counted
 from bayes_rl.support.runtime import to_numpy
 
 
@@ -34,6 +36,7 @@ class Protocol(NamedTuple):
     delay: int = 0
     joining: int = 0
     seed: int = 0
+    most_plans: int = UNLIMITED  # in a pool
 
 
 class Trial:
@@ -57,11 +60,12 @@ class Trial:
             raise ValueError("Every start state of the world is terminal, so there is no decision.")
         seed = int(rng.integers(2**62))
         self.student = Student(protocol.agent, protocol.horizon, shape, seed, is_shared=True)
-        if self.student.model is not None and self.student.model.levels is not None:
-            raise ValueError("A study cannot yet have an agent with a population prior.")
         self._clip = None if protocol.clip is None else checked_clip(protocol.clip, self.student)
-        self.pools = Pools(self.student, contextlib.nullcontext(), 0, is_simulated=True)
+        if self.student.roster is not None:
+            self.student.roster.make_room_for(n - 1)
+        self.pools = Pools(self.student, contextlib.nullcontext(), 0, (n, protocol.most_plans))
         self.log: list[tuple[int, Steps, np.ndarray]] = []
+        self.warnings: list[Any] = []
         self._unreported: deque[tuple[int, Steps]] = deque()
         self._round = self._n_decisions = self._n_overturns = 0
         self._due = np.sort(rng.integers(max(protocol.joining, 1), size=n))
@@ -85,17 +89,18 @@ class Trial:
         if len(units := np.flatnonzero((self._due == self._round) & (self._left > 0))):
             self._act(units)
         if self._unreported and self._unreported[0][0] == self._round:
-            for step in singles_of(self._unreported.popleft()[1]):
-                self.student.learn(step)
+            for step in self.student.learn_batch(self._unreported.popleft()[1]):
                 self.pools.count(step)
             if self.is_over:  # this raises if the prior rules out the last outcomes
                 self.pools.renew()
-        self.pools.pass_on_news()
+        self.warnings += self.pools.take_news()
         return len(units)
 
+    def _bits(self, *shape: int) -> np.ndarray:
+        return self._rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
+
     def _moved(self, actions: np.ndarray) -> tuple[np.ndarray, ...]:
-        bits = self._rng.integers(2**32, size=2, dtype=np.uint32)
-        return to_numpy(moved(self._mdps, bits, self._states, actions))
+        return to_numpy(moved(self._mdps, self._bits(), self._states, actions))
 
     def _act(self, units: np.ndarray) -> None:
         protocol, states, step = self._protocol, self._states[units][self._seen], self._step[units]
@@ -137,44 +142,50 @@ class Trial:
                 )
             for state, mask in zip(states, offered, strict=True) if self._is_restricted else ():
                 student.note_offer(state, mask)
-        self._draw_afresh(units)
-        rows, followers = self._step[units] * bool(student.horizon), defaultdict(list)
-        for place, pool in enumerate(self._pool[units]):
-            followers[pool].append(place)
-        actions, chances = np.zeros(len(units), int), np.zeros(len(units))
-        uniform = self._rng.random(len(units)).tolist()
-        for pool, places in followers.items():
-            found = takers_of(
-                pool,
-                len(self._left),
-                units[places],
-                rows[places],
-                states[places],
-                permitted[places],
-            )
-            for place, unit, takers in zip(places, units[places].tolist(), found, strict=True):
-                each = chances_of(takers, self._agreeing[unit], student.agent.epsilon, self._clip)
-                action, chances[place] = picked(takers, each, uniform[place])
-                actions[place] = action
-                self._agreeing[unit] = pool.after(self._agreeing[unit], takers, action)
-        self._age[units] += 1
-        return actions, chances
+        is_new, bits = self._renewed(units), self._bits(len(self._left))
+        found = own_takers(student, self.pools, units, states, bits)
+        self._follow(units, is_new, bool(found))
+        rows, pools = self._step[units] * bool(student.horizon), self._pool[units]
+        found = found or takers_in(pools, len(self._left), rows, states, permitted)
+        uniform, decided = self._rng.random(len(units)).tolist(), []
+        for unit, pool, takers, luck in zip(units.tolist(), pools, found, uniform, strict=True):
+            chances = chances_of(takers, self._agreeing[unit], student.agent.epsilon, self._clip)
+            decided.append(picked(takers, chances, luck))
+            self._agreeing[unit] = pool.after(self._agreeing[unit], takers, decided[-1][0])
+        return map(np.array, zip(*decided, strict=True))
 
-    def _draw_afresh(self, units: np.ndarray) -> None:
-        """Give the latest pool to those whose episodes begin, or whose plans have run out."""
+    def _renewed(self, units: np.ndarray) -> np.ndarray:
+        """Which of them draw afresh, since an episode begins or a plan has run out."""
         pools, schedule = self.pools, None if self.student.horizon else self.student.agent.schedule
-        self._age[units[self._step[units] == 0]] = 0
-        age = self._age[units]
+        age = self._age[units] * (self._step[units] > 0)
         is_new = (age == 0) | (age >= self._length[units])
         if pools.is_stale and (pools.is_overdue or is_new.any()):
             pools.renew()
         if self._n_overturns != pools.n_overturns:
             self._n_overturns, self._length[:], is_new[:] = pools.n_overturns, 0, True
         length = schedule if isinstance(schedule, int) else UNLIMITED
-        new = units[is_new]
-        self._length[new] = np.maximum(age[is_new], 1) + 1 if schedule == "dynamic" else length
-        self._age[new], self._pool[new], self._agreeing[new] = (
-            0,
-            pools.latest,
-            pools.latest.everyone,
-        )
+        lengths = np.maximum(age, 1) + 1 if schedule == "dynamic" else length
+        self._length[units] = np.where(is_new, lengths, self._length[units])
+        self._age[units] = np.where(is_new, 0, age) + 1
+        return is_new
+
+    def _follow(self, units: np.ndarray, is_new: np.ndarray, are_decided: bool) -> None:
+        if are_decided or (roster := self.student.roster) is None:
+            new, pool = units[is_new], self.pools.latest
+            self._pool[new], self._agreeing[new] = pool, pool.everyone
+            return
+        for unit, is_afresh, pool in zip(units.tolist(), is_new, self._pool[units], strict=True):
+            visits = roster.visits_of(unit)
+            if is_afresh or (pool.ends_at is not None and (visits >= pool.ends_at).any()):
+                self._pool[unit] = own = self.pools.for_unit(unit if visits.any() else UNKNOWN)
+                self._agreeing[unit] = own.everyone
+
+
+def warned_of(by_seed: list[list[Warning]]) -> list[str]:
+    """Warn once of each kind of trouble, however many seeds had it."""
+    texts = []
+    for kind in dict.fromkeys(type(warning) for each in by_seed for warning in each):
+        found = [own for each in by_seed if (own := [w for w in each if type(w) is kind])]
+        texts.append(f"In {len(found)} of {counted(len(by_seed), 'seed')}. {found[0][0]}")
+        warn(texts[-1], kind)
+    return texts
