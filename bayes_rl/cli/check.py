@@ -25,6 +25,7 @@ def check(
     target_acceptance: options.TargetAcceptance = 0.9,
     max_tree_depth: options.MaxTreeDepth = 10,
     plot: options.Plot = None,
+    units: Annotated[int, options.count("For a population, how many units each seed has.")] = 3,
 ) -> None:
     """Test that PSRL's draws under a prior follow the posterior. Exits with 1 if they do not."""
     if plot is not None:
@@ -37,6 +38,7 @@ def check(
         seeds=seeds,
         seed=seed,
         significance=significance,
+        units=units,
         method=method,
         settings=options.sampler_settings(moves, warmup, target_acceptance, max_tree_depth),
     )

@@ -19,22 +19,26 @@ from scipy import stats
 from bayes_rl.agents.psrl import PSRL
 from bayes_rl.core.statistics import Statistics
 from bayes_rl.experiments.run import result_of, runs_in
+from bayes_rl.experiments.studies.next_draws import next_draws
+from bayes_rl.experiments.studies.trial import Protocol, warned_of
+from bayes_rl.experiments.studies.worlds import TrueMDPs
 from bayes_rl.model.analysis import Model, analyse
 from bayes_rl.model.blocks import score_terms
 from bayes_rl.planning.finite import finite_action_values
 from bayes_rl.planning.tables import tables_of
 from bayes_rl.posterior.health import FOR_MODES
 from bayes_rl.results.plots import plot_ranks
-from bayes_rl.runner.request import checked_request
+from bayes_rl.runner.request import Request, checked_request
 from bayes_rl.sampling.settings import SamplerSettings
 from bayes_rl.support.arguments import number, whole_number
 from bayes_rl.support.compiling import compiled
 from bayes_rl.support.generator import as_key, key_bits
-from bayes_rl.support.runtime import in_float64, to_numpy
+from bayes_rl.support.runtime import in_float64, map_on_cores, to_numpy
 from bayes_rl.tracing.evaluation import Values
 from bayes_rl.tracing.execution import Prior
 
 _DRAWS = 9  # that the truth is ranked among
+_POOL = 32  # in a population. A cohort's own has more, which would only take longer.
 _ENTRIES_A_SITE = 24
 _STREAM = 5
 
@@ -99,6 +103,7 @@ def calibrate(
     method: str = "auto",
     settings: SamplerSettings | None = None,
     significance: float = 0.01,
+    units: int = 3,
 ) -> Calibration:
     """Test whether PSRL's draws under `prior` follow the posterior.
 
@@ -108,9 +113,11 @@ def calibrate(
 
     Args:
         significance: the chance that a correct sampler fails.
+        units: for a prior that returns a `Population`, how many each seed has. They are run as in
+            `simulate_study`, and both the shared sites and their own are ranked.
     """
     significance = number("significance", significance, "(0, 1)")
-    seeds = whole_number("seeds", seeds, least=20)
+    seeds, units = whole_number("seeds", seeds, least=20), whole_number("units", units)
     model, horizon = analyse(prior, method), whole_number("horizon", horizon)
     if not model.prior.sites:
         raise ValueError("The prior has no latent sites, so there is nothing to calibrate.")
@@ -118,19 +125,55 @@ def calibrate(
     request = checked_request(
         agent, (None, episodes, horizon), (seeds, seed), list(model.prior.sites), 1
     )
-    runs, truths = runs_in(prior, replace(request, measures_regret=False))
+    checkpoints = sorted({-(-request.n_units // share) for share in (15, 4, 1)})
+    if model.levels is None:
+        found, warnings = _in_runs(prior, model, request, checkpoints)
+    else:
+        world = TrueMDPs(prior, units, request.seed)
+        protocol = Protocol(
+            world, agent, units, request.n_steps, horizon, seed=request.seed, most_plans=_POOL
+        )
+        found, warnings = _in_studies(protocol, model, seeds, checkpoints)
     rng = np.random.default_rng(key_bits(seed, _STREAM))
-    ranks: dict[tuple[str, int], np.ndarray] = {}
-    for episode in sorted({-(-request.n_units // share) for share in (15, 4, 1)}):
+    ranks = {
+        (name, episode): _rank_of_first(quantity, rng)
+        for episode, quantities in zip(checkpoints, found, strict=True)
+        for name, quantity in quantities.items()
+    }
+    table = _test_uniformity(ranks, rng)
+    passed = bool(table["p_value"].min() >= significance)
+    return Calibration(passed, significance, table, ranks, warnings)
+
+
+def _in_runs(prior: Prior, model: Model, request: Request, checkpoints: list[int]) -> Any:
+    """At each checkpoint, quantities `[run, draw]` with the truth first; and the warnings."""
+    (runs, truths), found = runs_in(prior, replace(request, measures_regret=False)), []
+    for episode in checkpoints:
         list(runs.rounds(episode))
         draws = runs.further_draws(_DRAWS)
         values = {n: np.concatenate([truths[n][:, None], draws[n]], axis=1) for n in truths}
         statistics = jax.tree.map(lambda *each: np.stack(each), *runs.statistics())
-        quantities = _entries(values) | to_numpy(_summaries(model, horizon, values, statistics))
-        ranks |= {(name, episode): _rank_of_first(q, rng) for name, q in quantities.items()}
-    table = _test_uniformity(ranks, rng)
-    passed = bool(table["p_value"].min() >= significance)
-    return Calibration(passed, significance, table, ranks, result_of(runs, truths).warnings)
+        summaries = to_numpy(_summaries(model, request.horizon, values, statistics))
+        found.append(_entries(values) | summaries)
+    return found, result_of(runs, truths).warnings
+
+
+def _in_studies(protocol: Protocol, model: Any, seeds: int, checkpoints: list[int]) -> Any:
+    """The same for a population. Its summaries are sums over the units."""
+    rounds, found = [episode * (protocol.horizon or 1) for episode in checkpoints], []
+    runs = map_on_cores(lambda run: list(next_draws(protocol, run, rounds, _DRAWS)), range(seeds))
+    for each in zip(*runs, strict=True):
+        values, statistics = jax.tree.map(lambda *x: np.concatenate(x), *(e[:2] for e in each))
+        summaries = _summaries(model, protocol.horizon, values, statistics)
+        values, summaries = jax.tree.map(
+            lambda x: np.reshape(x, (seeds, -1, *x.shape[1:])), (values, to_numpy(summaries))
+        )
+        shared, own = model.levels.split(values)
+        values = {n: x[:, 0] for n, x in shared.items()} | {
+            n: x.swapaxes(1, 2) for n, x in own.items()
+        }
+        found.append(_entries(values) | {name: x.sum(1) for name, x in summaries.items()})
+    return found, warned_of([run[-1][2] for run in runs])
 
 
 def _entries(values: Values) -> dict[str, np.ndarray]:
