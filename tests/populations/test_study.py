@@ -104,6 +104,7 @@ def assert_centred(errors):
     assert np.abs(z).max() < 4, z
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("prior", [pooled, people])
 def test_a_cohort_makes_the_same_decisions_in_distribution(prior):
     design, rng = {"horizon": 2, "clip": 0.1}, np.random.default_rng(0)
