@@ -208,11 +208,14 @@ def test_steps_need_be_possible_only_within_each_unit():
 
 @pytest.mark.long
 def test_a_unit_whose_own_site_needs_mcmc_agrees_with_quadrature():
+    """A chain that was tuned to another spread would also warn of divergences."""
+
     def prior():
         usual = numpyro.sample("usual", dist.Normal())
+        spread = numpyro.sample("spread", dist.HalfNormal(1.5))
 
         def unit():
-            logits = jnp.array([[0.0, numpyro.sample("own", dist.Normal(usual, 1.0))]])
+            logits = jnp.array([[0.0, numpyro.sample("own", dist.Normal(usual, spread))]])
             return brl.MDP(np.ones((1, 2, 1)), dist.Bernoulli(logits=logits))
 
         return brl.Population(unit)
@@ -220,11 +223,14 @@ def test_a_unit_whose_own_site_needs_mcmc_agrees_with_quadrature():
     with cohort_of(prior) as cohort:
         tell(cohort, rewards := {"ann": [1.0, 1.0, 1.0, 0.0]})
         found = mean_chances(cohort, rewards)
-    own = midpoints(-10, 10)
-    weights = stats.norm.pdf(own, 0, 2**0.5) * special.expit(own) ** 3 * special.expit(-own)
-    for share, chance in zip(found, [own > 0, stats.norm.cdf(own / 2 / 1.5**0.5)], strict=True):
-        # A chain's draws are worth about half as many independent ones.
-        assert_share(share, np.average(chance, weights=weights), 16 * POOL)
+    own, spread = np.meshgrid(midpoints(-25, 25, 1000), midpoints(0, 8, 200))
+    total = 1 + spread**2
+    weights = stats.norm.pdf(own, 0, total**0.5) * stats.norm.pdf(spread, 0, 1.5)
+    weights *= special.expit(own) ** 3 * special.expit(-own)
+    newcomer = stats.norm.cdf(own / total / (spread * (1 + 1 / total) ** 0.5))
+    for share, chance in zip(found, [own > 0, newcomer], strict=True):
+        # Four plans in a row have the same draw of the shared sites.
+        assert_share(share, np.average(chance, weights=weights), 32 * POOL / 4)
 
 
 @pytest.mark.parametrize("agent", [brl.Greedy, pytest.param(brl.BOSS, marks=pytest.mark.long)])

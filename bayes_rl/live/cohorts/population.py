@@ -50,9 +50,9 @@ def shared_sampler(agent: BayesianAgent, n_units: int) -> SharedSampler:
 
 
 def shared_draws(
-    sampler: SharedSampler, count: int, chains: Any, statistics: PopulationStatistics, key: Array
+    sampler: SharedSampler, count: int, chains: Any, statistics: Any, key: Array
 ) -> SharedDraws:
-    """If `chains` is None and some are needed, they start afresh and warm up."""
+    """From `PopulationStatistics`. If `chains` is None, any that are needed start afresh."""
 
     def draw_once(chains: Any, key: Array) -> tuple[Any, Any]:
         chains, draw, health = sampler.next_draw(key, chains, statistics)
@@ -86,7 +86,9 @@ def unit_plans(
     if UnitSampler(model, settings, shared).is_exact:
         each = jax.lax.map(alone, jnp.arange(count), batch_size=side_by_side(task, count))
     else:
-        each = jax.lax.scan(*started(0), keys[1:])[1]
+        # A chain uses only some of the shared draws, so each starts at a place of its own.
+        first = jax.random.randint(jax.random.fold_in(keys[0], 0), (), 0, 2**20, int)
+        each = jax.lax.scan(*started(first), keys[1:])[1]
     action_values, are_sound, health, have_converged = each
     budget = driving.budget_of(agent, statistics.visits, jnp.zeros((), int))
     return Plans(None, action_values, are_sound.all(), have_converged.all(), health, budget.visits)

@@ -1,6 +1,6 @@
 """The sampler, for a whole population and for one unit given draws of the shared sites."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,10 @@ from bayes_rl.model.populations.replicated import PopulationModel
 from bayes_rl.sampling.chain import Health
 from bayes_rl.sampling.sampler import Draw, Sampler, SamplerState
 from bayes_rl.tracing.evaluation import Values
+
+# A unit's chain is tuned to one value of the shared sites, and sticks if a spread then shrinks.
+# So it warms up for each value, which serves several draws.
+_DRAWS_OF_EACH, _UNIT_WARMUP = 4, 75
 
 
 @dataclass(frozen=True)
@@ -89,16 +93,12 @@ class SharedSampler(PopulationSampler):
 
 
 class UnitState(NamedTuple):
-    shared: Values  # draws of the shared sites, on a first axis
-    turn: Any  # how many have been used
+    turn: Any  # how many draws have been made
     own: SamplerState | None
 
     @property
     def chains(self) -> "UnitState":
         return self
-
-    def shared_at(self, turn: Any) -> Values:
-        return {name: draws[turn % len(draws)] for name, draws in self.shared.items()}
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class UnitSampler(Sampler):
     those and its statistics. Its model is a `Levels.unit`.
     """
 
-    shared: Values = field(compare=False)
+    shared: Values = field(compare=False)  # draws of the shared sites, on a first axis
     first_turn: Any = field(default=0, compare=False)
 
     @property
@@ -115,24 +115,32 @@ class UnitSampler(Sampler):
         """If so, a draw does not depend on the one before."""
         return all(kernel.is_exact for kernel in self.kernels)
 
+    def _shared_at(self, turn: Any) -> Values:
+        index = turn if self.is_exact else turn // _DRAWS_OF_EACH
+        return {name: draws[index % len(draws)] for name, draws in self.shared.items()}
+
     def init(self, key: Array) -> Any:
         if (own := super().init(key)) is not None:  # a search for modes would be most of the cost
             own = own._replace(chains=[chain._replace(modes=None) for chain in own.chains])
-        return UnitState(self.shared, jnp.asarray(self.first_turn), own)
+        return UnitState(jnp.asarray(self.first_turn), own)
 
     def next_draw(self, key: Array, state: Any, data: Any) -> tuple[Any, Draw, Health | None]:
-        shared = state.shared_at(state.turn)
-        own, draw, health = Sampler(self.model.given(shared), self.settings).next_draw(
-            key, state.own, data
-        )
+        own, settings = state.own, self.settings
+        if not self.is_exact:
+            is_new = state.turn % _DRAWS_OF_EACH == 0
+            own = own._replace(tuned_visits=jnp.where(is_new, -1, own.tuned_visits))
+            if settings.warmup is None:
+                settings = replace(settings, warmup=_UNIT_WARMUP)
+        shared = self._shared_at(state.turn)
+        own, draw, health = Sampler(self.model.given(shared), settings).next_draw(key, own, data)
         return (
-            UnitState(state.shared, state.turn + 1, own),
+            UnitState(state.turn + 1, own),
             draw._replace(values=shared | draw.values),
             health,
         )
 
     def free_values(self, chains: Any) -> Values:
-        shared = chains.shared_at(chains.turn - 1)
+        shared = self._shared_at(chains.turn - 1)
         own = (
             Sampler(self.model.given(shared), self.settings).free_values(chains.own.chains)
             if chains.own
