@@ -52,7 +52,7 @@ class Roster:
     def statistics_of(self, unit: int) -> Any:
         """A view, which the unit's next step changes."""
         leaves, structure = jax.tree.flatten(self._each)
-        return structure.unflatten([leaf[unit, ...] for leaf in leaves])
+        return jax.tree.unflatten(structure, [leaf[unit, ...] for leaf in leaves])
 
     def copied(self, n_units: int | None = None) -> Any:
         return jax.tree.map(lambda leaf: leaf[:n_units].copy(), self._each)

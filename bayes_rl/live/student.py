@@ -251,7 +251,7 @@ class Student:
                 sampler, statistics, size, seed, labels, steps, **also_known
             )
         units = list(units) or [None]
-        data = PopulationStatistics(statistics, self.roster.copied(len(units)))
+        data: Any = PopulationStatistics(statistics, self.roster.copied(len(units)))
 
         def sample() -> Posterior:
             model = population_of(sampler.model.levels, len(units))

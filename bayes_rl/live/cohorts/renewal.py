@@ -23,6 +23,8 @@ from bayes_rl.support.errors import PlanningWarning, SamplerWarning, warn
 # A pool is stale once it lacks a twentieth as many outcomes as it has, or this many in all, or
 # once some pair has twice as many as it knows of and a few more.
 _SHARE, _MOST_MISSED, _FEW = 20, 1000, 5
+# Drawing the shared sites costs time for each unit, so past this many it waits for more outcomes.
+_MANY_UNITS, _UNITS_AN_OUTCOME = 1000, 4
 _BYTES_KEPT = 2**28
 
 
@@ -195,7 +197,11 @@ class Pools:
             self.latest, self._allowed, self.draws = pool, known.allowed, draws
             self._kept.append(pool)
             self._retire(down_to=_BYTES_KEPT)
-            self._stale_from = known.n_steps + min(known.n_steps // _SHARE + 1, _MOST_MISSED)
+            n_units = 0 if each is None else int(each.visits.any((1, 2)).sum())
+            self._stale_from = known.n_steps + max(
+                min(known.n_steps // _SHARE + 1, _MOST_MISSED),
+                (n_units - _MANY_UNITS) // _UNITS_AN_OUTCOME,
+            )
             self._stale_at = 2 * visits + _FEW
             self._has_pair_outgrown = bool((self._visits >= self._stale_at).any())
             if overturns:
