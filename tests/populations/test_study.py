@@ -49,24 +49,39 @@ class Telling(brl.Agent):
         return state, brl.Plan(1.0 * values)
 
 
+class TellingOwn(brl.PSRL):
+    """Under a population prior, its statistics are those of one unit."""
+
+    plan = Telling.plan
+
+
+def own_rewards():
+    def unit():
+        mean = numpyro.sample("mean", dist.Normal().expand([4, 5]))
+        return brl.MDP(np.full((4, 5, 4), 0.25), dist.Normal(mean, 1.0))
+
+    return brl.Population(unit)
+
+
 @pytest.mark.parametrize(
-    ("horizon", "schedule", "may_end"),
+    ("horizon", "agent", "may_end"),
     [
-        (3, 1, True),
-        (None, "doubling", False),
-        (None, "dynamic", False),
-        (None, "dynamic", True),
-        (None, 3, True),
+        (3, Telling(1), True),
+        (None, Telling("doubling"), False),
+        (None, Telling("dynamic"), True),
+        (None, Telling(3), True),
+        (3, TellingOwn(own_rewards), False),
+        (None, TellingOwn(own_rewards), False),
     ],
 )
-def test_a_cohort_follows_the_same_plans(horizon, schedule, may_end):
+def test_a_cohort_follows_the_same_plans(horizon, agent, may_end):
     reached = (np.arange(4)[:, None] + np.arange(5)) % (4 if may_end else 3)
     pays, ends = np.arange(20.0).reshape(4, 5), np.arange(4) == (3 if may_end else -1)
     pays[3] = 0
     world = brl.MDP(np.eye(4)[reached], pays, initial=np.eye(4)[0], terminal=ends)
-    log = study(world, Telling(schedule), steps=60, horizon=horizon, delay=2, joining=9)
+    log = study(world, agent, units=12, steps=30, horizon=horizon, delay=2, joining=9)
     real = served(
-        brl.Cohort(Telling(schedule), states=4, actions=5, horizon=horizon),
+        brl.Cohort(agent, states=4, actions=5, horizon=horizon),
         log,
         lambda row: row.state,
         lambda _, *pair: (pays[pair], reached[pair], ends[reached[pair]]),
