@@ -131,7 +131,14 @@ def calibrate(
     else:
         world = TrueMDPs(prior, units, request.seed)
         protocol = Protocol(
-            world, agent, units, request.n_steps, horizon, seed=request.seed, most_plans=_POOL
+            world,
+            agent,
+            model.fields,
+            units,
+            request.n_steps,
+            horizon,
+            seed=request.seed,
+            most_plans=_POOL,
         )
         found, warnings = _in_studies(protocol, model, seeds, checkpoints)
     rng = np.random.default_rng(key_bits(seed, _STREAM))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rl.agents.base import Agent, check_is_agent
+from bayes_rl.agents.bayesian import fields_of
 from bayes_rl.experiments.studies.trial import Protocol, Trial, warned_of
 from bayes_rl.experiments.studies.worlds import TrueMDPs
 from bayes_rl.model.data_use import warn_of_unused_rewards
@@ -72,9 +73,9 @@ def simulate_study(
     )
     if joining + steps * (1 + delay) > _MOST_ROUNDS:
         raise ValueError("The study would have too many rounds. Use a smaller delay or joining.")
-    world = TrueMDPs(world, units, seed)
-    protocol = Protocol(world, agent, units, steps, horizon, clip, delay, joining, seed)
-    n_bytes = 64 * seeds * units * steps * (6 + (world.fields.size if world.fields else 0))
+    world, fields = TrueMDPs(world, units, seed), fields_of(agent)
+    protocol = Protocol(world, agent, fields, units, steps, horizon, clip, delay, joining, seed)
+    n_bytes = 64 * seeds * units * steps * (6 + (fields.size if fields else 0))
     require_memory(n_bytes, "The logs of these studies", "Use fewer seeds, units or steps.")
 
     def played(run: int) -> tuple[Any, ...]:
@@ -94,7 +95,7 @@ def simulate_study(
     return pd.concat(logs, ignore_index=True)
 
 
-def _log_of(trial: Trial, delay: int, run: int) -> pd.DataFrame:
+def _log_of(trial: Any, delay: int, run: int) -> pd.DataFrame:
     rounds, each, offers = zip(*trial.log, strict=True)
     steps, model = jax.tree.map(lambda *x: np.concatenate(x), *each), trial.student.model
     time, n = _DAY * np.repeat(rounds, [len(mask) for mask in offers]), len(steps.action)

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from bayes_rl.agents.base import Agent, Task
-from bayes_rl.agents.bayesian import fields_of
 from bayes_rl.agents.driving import prepared
 from bayes_rl.agents.schedules import UNLIMITED
 from bayes_rl.core.steps import UNKNOWN, Steps
@@ -29,6 +28,7 @@ class Protocol(NamedTuple):
 
     world: TrueMDPs
     agent: Agent
+    fields: Any  # of the agent's states, or None
     units: int
     steps: int
     horizon: int | None
@@ -50,12 +50,12 @@ class Trial:
         self._rng = rng = np.random.default_rng(key_bits(protocol.seed, STREAM, run, 1))
         mdps, self.truths = protocol.world.drawn(run)
         self._mdps, fields = jax.device_put(mdps), protocol.world.fields
-        offers = mdps.allowed | mdps.terminal[..., None] if fields is None else True
+        offers: Any = mdps.allowed | mdps.terminal[..., None] if fields is None else True
         shape = offers.shape[1:] if fields is None else (1, mdps.n_actions)
         self._offers, self._is_restricted = np.broadcast_to(offers, (n, *shape)), not np.all(offers)
-        if ((seen := fields_of(protocol.agent)) is None) != (fields is None):
+        if (protocol.fields is None) != (fields is None):
             prepared(protocol.agent, Task(self._offers[0], protocol.horizon, fields=fields))
-        self._seen = ... if fields is None else (..., places_seen(seen, fields))
+        self._seen = ... if fields is None else (..., places_seen(protocol.fields, fields))
         if fields is None and not (mdps.initial * ~mdps.terminal).any(-1).all():
             raise ValueError("Every start state of the world is terminal, so there is no decision.")
         seed = int(rng.integers(2**62))

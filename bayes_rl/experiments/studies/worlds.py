@@ -48,7 +48,7 @@ class TrueMDPs:
                 f"world must be an MDP, a GenerativeMDP, a Population or a prior, not "
                 f"{kind_of(world)}."
             )
-        self.fields = getattr(self._model or self._known, "fields", None)
+        self.fields: Any = getattr(self._model or self._known, "fields", None)
 
     def drawn(self, run: int) -> tuple[Any, Values]:
         """A stack of MDPs, with one for each unit or one for all, and the values of the sites."""
@@ -115,4 +115,4 @@ def moved(mdps: Any, bits: Array, states: Array, actions: Array) -> tuple[Array,
         return sample_rewards(keys[2], mdp.rewards, cell), reached, mdp.terminal[reached], start
 
     keys = jax.random.split(as_key(bits), len(states))
-    return jax.vmap(move)(keys, np.arange(len(states)), states, actions)
+    return jax.vmap(move)(keys, jnp.arange(len(states)), states, actions)

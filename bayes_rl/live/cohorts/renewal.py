@@ -50,7 +50,8 @@ class Pools:
         simulated: tuple[int, int] | None = None,
     ) -> None:
         self._student, self._lock, self._number = student, lock, first_number
-        self._n_units, self._most_plans = simulated or (None, None)
+        sizes: Any = simulated or (None, None)
+        self._n_units, self._most_plans = sizes
         # An agent that learns in `update` would have its state changed by two threads.
         agent = student.agent
         self._works_apart = (

@@ -57,7 +57,7 @@ def frame_of(connection: sqlite3.Connection, own_labels: Mapping[int, Any]) -> p
         labels[number] = own_labels.get(number, from_json(text))
         if position is not None or number in used:
             order[kind].append(from_json(text))
-    columns = {name: rows[name] for name in types} | {
+    columns: dict[str, Any] = {name: rows[name] for name in types} | {
         "unit": _mapped(rows["unit"], from_json),
         "allowed": _mapped(rows["allowed"], lambda t: tuple(labels[n] for n in json.loads(t))),
         "action": _mapped(rows["action"], labels.__getitem__),
@@ -67,7 +67,7 @@ def frame_of(connection: sqlite3.Connection, own_labels: Mapping[int, Any]) -> p
         return log_frame(columns, None, order)
     listed = connection.execute("SELECT label FROM labels WHERE kind = 'field' ORDER BY id")
     fields = fields_from(text for (text,) in listed)
-    columns |= {name: numbers_from(rows[name], fields.size) for name in states}
+    columns |= {name: numbers_from(columns[name], fields.size) for name in states}
     return log_frame(columns, fields, order)
 
 
