@@ -1,15 +1,15 @@
 """A simulated messaging trial, with a partially pooled prior, with no pooling, and with a coin.
 
-Usage: python examples/trial.py [REPEATS [WEEKS]]     (it writes trial.png)
+Usage: python examples/trial.py [TRIALS [WEEKS]]     (it writes trial.png)
 
-Participants join over six weeks and stay for eight, or for WEEKS with joining in proportion. Each
-day one may be sent a prompt to walk. A prompt helps some more than others, and wears off if it is
-overused. The day's outcome is known only on the next. MCMC runs every night, so a repeat takes
-a few minutes.
+Participants join over the first weeks, and nobody tells the prior how many there will be. Each day
+one may be sent a prompt to walk. A prompt helps some people more than others, helps older people
+less, and wears off if it is overused. A day's outcome is known only on the next.
 """
 
 import sys
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
@@ -17,71 +17,64 @@ import numpyro.distributions as dist
 
 import bayes_rl as brl
 
-N_PEOPLE, N_LEVELS, WEEK, NOISE = 24, 3, 7, 1.0
-STATES = [(person, fatigue) for person in range(N_PEOPLE) for fatigue in range(N_LEVELS)]
-ACTIONS = ["rest", "prompt"]
-PERSON, FATIGUE = np.array(STATES).T
-# A prompt adds a level of fatigue, and a day's rest takes one away.
-NEXT = N_LEVELS * PERSON[:, None] + np.clip(FATIGUE[:, None] + [-1, 1], 0, N_LEVELS - 1)
+N_PEOPLE, WEEK = 40, 7
+BETWEEN_PEOPLE = np.array([0.3, 0.1])
 
 
-def world(effect: np.ndarray, wear: np.ndarray) -> brl.MDP:
+def person(effect: float, wear: float, by_age: float) -> brl.GenerativeMDP:
     """The reward is activity above the person's own usual level."""
-    gain = effect[PERSON] - wear[PERSON] * FATIGUE
-    moves = brl.SparseTransitions(NEXT[..., None], np.ones((*NEXT.shape, 1)))
-    return brl.MDP(moves, dist.Normal(gain[:, None] * np.array([0.0, 1.0]), NOISE))
+
+    def step(state: dict, prompt: int) -> tuple:
+        gain = effect - wear * state["fatigue"] + by_age * (state["age"] - 50) / 15
+        fatigue = jnp.clip(state["fatigue"] + 2 * prompt - 1, 0, 3)
+        return {"fatigue": fatigue}, numpyro.sample("reward", dist.Normal(prompt * gain, 1.0))
+
+    return brl.GenerativeMDP(step, initial={"fatigue": 0, "age": dist.Uniform(25, 75)}, actions=2)
 
 
-def partially_pooled() -> brl.MDP:
-    """People resemble one another, and the trial learns how much."""
-    spread = numpyro.sample("spread", dist.HalfNormal(0.5).expand([2]))
+def people(usual: jnp.ndarray, spread: jnp.ndarray, by_age: float) -> brl.Population:
+    return brl.Population(
+        lambda: person(*numpyro.sample("own", dist.Normal(usual, spread)), by_age)
+    )
+
+
+def world() -> brl.Population:
+    return people(np.array([0.5, 0.4]), BETWEEN_PEOPLE, -0.2)
+
+
+def partially_pooled() -> brl.Population:
+    """People resemble one another, so each starts from what the others have shown."""
     usual = numpyro.sample("usual", dist.Normal(0.0, 1.0).expand([2]))
-    own = numpyro.sample("own", dist.Normal(usual, spread).expand([N_PEOPLE, 2]))
-    return world(*own.T)
+    return people(usual, BETWEEN_PEOPLE, numpyro.sample("by_age", dist.Normal(0.0, 0.5)))
 
 
-def unpooled() -> brl.MDP:
-    return world(*numpyro.sample("own", dist.Normal(0.0, 1.1).expand([N_PEOPLE, 2])).T)
+def unpooled() -> brl.Population:
+    return people(np.zeros(2), np.full(2, 1.1), 0.0)
 
 
-def trial(agent: brl.Agent, clip: float, stay: int, seed: int) -> np.ndarray:
-    """The expected activity gained by each person, on each day of their stay."""
-    rng, joining = np.random.default_rng(seed), 3 * stay // 4
-    truth = world(rng.normal(0.6, 0.25, N_PEOPLE), rng.normal(0.5, 0.1, N_PEOPLE)).rewards.loc
-    joins, fatigue = rng.integers(joining, size=N_PEOPLE), np.zeros(N_PEOPLE, int)
-    gained, yesterday = np.zeros((N_PEOPLE, stay)), []
-    cohort = brl.Cohort(agent, states=STATES, actions=ACTIONS, horizon=WEEK, clip=clip, seed=seed)
-    for day in range(joining + stay):
-        today = []
-        for person in np.flatnonzero((joins <= day) & (day < joins + stay)):
-            decision = cohort.decide(person, state := (person, fatigue[person]))
-            pair = STATES.index(state), ACTIONS.index(decision.action)
-            gained[person, day - joins[person]], reached = truth[pair], STATES[NEXT[pair]]
-            today.append((decision.id, rng.normal(truth[pair], NOISE), reached))
-            fatigue[person] = reached[1]
-        for outcome in yesterday:
-            cohort.report(*outcome)
-        yesterday = today
-        cohort.refresh()  # a simulated night is too short for MCMC to keep up by itself
-    cohort.close()
-    return gained
-
-
-def main(n_repeats: int = 3, n_weeks: int = 8) -> None:
+def main(n_trials: int = 10, n_weeks: int = 8) -> None:
     designs = {
-        "partial pooling": (brl.PSRL(partially_pooled), 0.1),
-        "no pooling": (brl.PSRL(unpooled), 0.1),
-        "fixed coin": (brl.PSRL(unpooled), 0.5),
+        "partial pooling": (partially_pooled, 0.1),
+        "no pooling": (unpooled, 0.1),
+        "fixed coin": (unpooled, 0.5),
     }
+    plan = {"units": N_PEOPLE, "steps": WEEK * n_weeks, "joining": 5 * n_weeks, "delay": 1}
     _, ax = plt.subplots(layout="constrained")
-    for name, (agent, clip) in designs.items():
-        gained = np.array([trial(agent, clip, WEEK * n_weeks, seed) for seed in range(n_repeats)])
-        totals = gained.sum(-1).mean(-1)
-        error = f" ± {totals.std(ddof=1) / n_repeats**0.5:.1f}" if n_repeats > 1 else ""
-        print(f"{name}: {totals.mean():.1f}{error} gained by a participant", flush=True)
-        weekly = gained.reshape(-1, n_weeks, WEEK).mean((0, 2))
-        ax.plot(1 + np.arange(len(weekly)), weekly, "o-", label=name)
-    ax.set(xlabel="week of a participant's stay", ylabel="expected activity gained a day")
+    for shift, (name, (prior, clip)) in enumerate(designs.items()):
+        log = brl.simulate_study(
+            world, brl.PSRL(prior), horizon=WEEK, clip=clip, seeds=n_trials, **plan
+        )
+        log["week"] = 1 + log.groupby(["seed", "unit"]).cumcount() // WEEK
+        totals = log.groupby("seed")["reward"].sum() / N_PEOPLE
+        print(
+            f"{name}: {totals.mean():.1f} ± {totals.sem():.1f} gained by a participant", flush=True
+        )
+        weekly = log.groupby(["week", "seed"])["reward"].mean().groupby("week")
+        weeks = weekly.mean().index + 0.08 * (shift - 1)
+        ax.errorbar(weeks, weekly.mean(), 2 * weekly.sem(), fmt="o-", capsize=3, label=name)
+    ax.set(
+        xlabel="week of a participant's stay", ylabel="activity gained a day (± 2 standard errors)"
+    )
     ax.legend()
     plt.savefig("trial.png")
 

@@ -87,7 +87,7 @@ def test_links_lead_somewhere(page):
     ("arguments", "expected"),
     [
         (["examples/own_agent.py"], "CountBonus"),
-        (["examples/trial.py", "1", "1"], "fixed coin"),
+        (["examples/trial.py", "2", "1"], "fixed coin"),
         (["examples/sepsis.py", "100"], "the optimum 0.874"),
         ([*COMMAND, "fit", "examples/machines.csv"], "p_optimal(repair)"),
         ([*COMMAND, "sweep", "examples/sweep.toml"], "5 blocks computed"),
