@@ -57,11 +57,11 @@ def unknown_spreads() -> brl.Population:
 
 def seconds(call: Callable[..., Any], *arguments: Any) -> float:
     times = []
-    for _ in range(8):
+    for _ in range(20):
         started = time.process_time()
         jax.block_until_ready(call(*arguments))
         times.append(time.process_time() - started)
-    return float(np.median(times[1:]))
+    return min(times)  # other programs can only slow it down
 
 
 @in_float64
