@@ -21,13 +21,13 @@ from bayes_rl.model.blocks import Block, Point, split_into_blocks
 from bayes_rl.model.discrete_entries import DiscreteEntries
 from bayes_rl.model.first_draws import checked_prior_draws
 from bayes_rl.model.likelihood import Term, TermKind, likelihood_terms, reward_reader, uses_rewards
-from bayes_rl.model.plates import plates_of
 from bayes_rl.model.smoothness import why_not_smooth
 from bayes_rl.support.capacity import require_memory
 from bayes_rl.support.compiling import computed_once
 from bayes_rl.support.errors import PriorError
 from bayes_rl.tracing.evaluation import Evaluation, Values
 from bayes_rl.tracing.execution import Prior
+from bayes_rl.tracing.plates import plates_of
 from bayes_rl.tracing.simulation import Simulator
 from bayes_rl.tracing.traced_prior import TracedPrior, sites_in
 
