@@ -75,6 +75,7 @@ def main(n_trials: int = 10, n_weeks: int = 8) -> None:
     ax.set(
         xlabel="week of a participant's stay", ylabel="activity gained a day (± 2 standard errors)"
     )
+    ax.set_xticks(1 + np.arange(n_weeks))
     ax.legend()
     plt.savefig("trial.png")
 

@@ -97,6 +97,11 @@ def own_columns(table: Table) -> dict[str, str]:
     """The columns of units and probabilities, as far as every row has a value that can be used."""
     if not is_cohort_log(table.header):
         return {}
+    if "seed" in table.header and len(table.column(table.header.index("seed")).texts) > 1:
+        raise ValueError(
+            f"{table.source.name} holds several simulated studies, whose units and episodes have "
+            "the same numbers. Read one at a time, as in read_transitions(logs[logs.seed == 0])."
+        )
     unit, chance = (table.column(table.header.index(name)) for name in ("unit", "probability"))
     chances = pd.to_numeric(np.array(with_decimal_points(chance).texts, object), errors="coerce")
     is_whole = {

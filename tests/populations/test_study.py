@@ -289,3 +289,12 @@ def test_an_outcome_that_the_prior_rules_out_is_refused_even_in_the_last_round()
 
     with pytest.raises(brl.ImpossibleDataError):
         study(arms, brl.PSRL(coins), steps=1)
+
+
+def test_several_studies_are_not_read_as_one():
+    logs = brl.simulate_study(
+        brl.envs.river_swim(), brl.PSRL(), units=2, steps=3, horizon=3, seeds=2
+    )
+    assert len(brl.read_transitions(logs[logs.seed == 1])) == 6
+    with pytest.raises(ValueError, match="several simulated studies"):
+        brl.read_transitions(logs)
