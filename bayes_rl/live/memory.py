@@ -230,9 +230,11 @@ class Memory:
     def _packed(self, steps: list[Steps]) -> np.ndarray:
         return packed(steps, self._batch_size + 1, self._size, self._n_fields)
 
-    def _commit(self, knowledge: Knowledge) -> None:
+    def _commit(self, knowledge: Knowledge, rows: np.ndarray | None = None) -> None:
+        """`rows` begin with the pending steps, if those have been packed already."""
         if self._size is not None:
-            self._history += packed(self._pending, len(self._pending), self._size).tobytes()
+            rows = packed(self._pending, len(self._pending), self._size) if rows is None else rows
+            self._history += rows[: len(self._pending)].tobytes()
         if self._layout.open_slots:
             for step in self._pending:
                 self._moves.setdefault((step.state, step.action), set()).add(step.next_state)
@@ -285,7 +287,7 @@ class Memory:
         if not (head := np.asarray(head))[0]:
             statistics, state = to_numpy(knowledge)
             raise failure_of(self._agent, state, statistics, self._labels)
-        self._commit(knowledge)
+        self._commit(knowledge, None if n_early else batch)
         seen = (*planned.observations, bool(head[1]))
         if self._size is not None:
             controller = Controller(planned.action_values, asked if len(head) > 3 else (), head[3:])
