@@ -176,7 +176,7 @@ class Pools:
             known = self._student.snapshot()._replace(most_plans=self._most_plans)
             visits = self._visits.copy()
             overturns, roster = self.is_overdue, self._student.roster
-            each, draws = roster and roster.copied(self._n_units), None
+            each, draws = None if roster is None else roster.copied(self._n_units), None
             self._number = number = self._number + 2 - (roster is None)
         with one_blas_thread() if self._works_apart else contextlib.nullcontext():
             if roster is None:
