@@ -199,7 +199,7 @@ def with_another_derivative(x):
 @pytest.mark.stack
 def test_lookalikes_are_not_taken(mean):
     traced = in_float64(TracedPrior)(lambda: bandit(dist.Normal(mean(unit("x", 2))[None], 1.0)))
-    assert "x" not in gaussian_sites(traced)[0]
+    assert "x" not in gaussian_sites(traced, traced.sites)[0]
 
 
 @pytest.mark.long

@@ -156,9 +156,8 @@ def test_the_likelihood_of_a_family_that_needs_mcmc(rewards, seen, log_density, 
     ],
 )
 def test_lookalikes_are_not_taken(rewards):
-    assert not in_float64(find_conjugate_parts)(
-        in_float64(TracedPrior)(lambda: bandit(rewards())), None
-    )[0]
+    traced = in_float64(TracedPrior)(lambda: bandit(rewards()))
+    assert not in_float64(find_conjugate_parts)(traced, None, traced.sites)[0]
 
 
 @pytest.mark.parametrize("shape", [(), (2,), (3, 1), (1, 2), (1, 1, 3)])
