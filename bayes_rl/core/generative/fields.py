@@ -37,6 +37,10 @@ class Fields:
         return self.mask([n for n, k in zip(self.names, self.kinds, strict=True) if k is not float])
 
     @functools.cached_property
+    def is_flag(self) -> np.ndarray:
+        return self.mask([n for n, k in zip(self.names, self.kinds, strict=True) if k is bool])
+
+    @functools.cached_property
     def _has_whole(self) -> bool:
         return bool(self.is_whole.any())
 
@@ -99,10 +103,7 @@ class Fields:
         is_wrong = ~(np.abs(vector) < _LARGEST)
         if self._has_whole:
             is_wrong |= self.is_whole & (vector != np.floor(vector))
-            is_flag = self.mask(
-                [n for n, k in zip(self.names, self.kinds, strict=True) if k is bool]
-            )
-            is_wrong |= is_flag & (vector != 0) & (vector != 1)
+            is_wrong |= self.is_flag & (vector != 0) & (vector != 1)
         if (at := first_true(is_wrong & ~(may_be_missing & np.isnan(vector)))) is not None:
             row = f" in row {at[0]}" if batch else ""
             rule = "it must be finite. Leave the step out, or fill the value in."

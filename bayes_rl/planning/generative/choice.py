@@ -57,10 +57,8 @@ def planner_for(examples: FrozenMDP, criterion: Criterion) -> Planner:
         spans = computed_once(
             functools.partial(jax.lax.map, functools.partial(_span, myopic)), examples
         ).max(0)
-        is_flag = mdp.fields.mask(
-            [n for n, k in zip(mdp.fields.names, mdp.fields.kinds, strict=True) if k is bool]
-        )
-        sizes = np.where(np.isnan(sizes), np.where(is_flag, 2, np.ceil(1.25 * spans) + 1), sizes)
+        needed = np.where(mdp.fields.is_flag, 2, np.ceil(1.25 * spans) + 1)
+        sizes = np.where(np.isnan(sizes), needed, sizes)
     sizes = np.where(is_whole, sizes, 1)
     if np.prod(sizes) <= MOST_POINTS:
         grid = GridPlanner(mdp, criterion, sizes.astype(int))
