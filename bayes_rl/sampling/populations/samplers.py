@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayes_rl.core.populations.statistics import PopulationStatistics
+from bayes_rl.core.populations.statistics import PopulationStatistics, rows_in
 from bayes_rl.model import proper_draws
 from bayes_rl.model.populations.replicated import PopulationModel
 from bayes_rl.sampling.chain import Health
@@ -79,9 +79,7 @@ class PopulationSampler(Sampler):
         index = int(jnp.nan_to_num(scores, nan=-jnp.inf).argmin())
         values = shared | {name: values[index] for name, values in own.items()}
         is_to_blame = not jnp.isfinite(scores[index])
-        statistics = (
-            jax.tree.map(lambda leaf: leaf[index], data.each) if is_to_blame else data.total
-        )
+        statistics = rows_in(data.each, index) if is_to_blame else data.total
         return Sampler(levels.one, self.settings), values, statistics
 
 
