@@ -1,7 +1,6 @@
 """Logged steps to the statistics that a model reads."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,8 @@ from bayes_rl.core.generative.fields import Fields
 from bayes_rl.core.generative.statistics import FeatureLayout, FeatureStatistics
 from bayes_rl.core.slots import with_slots_for
 from bayes_rl.core.statistics import (
+    Layout,
+    Statistics,
     Termination,
     add_steps,
     empty_statistics,
@@ -50,9 +51,7 @@ def summarise_features(layout: FeatureLayout, steps: Steps) -> FeatureStatistics
     return to_numpy(statistics)
 
 
-def summarise(layout: Any, data: Transitions) -> Any:
-    if isinstance(layout, FeatureLayout):
-        return summarise_features(layout, feature_steps(layout.fields, data))
+def summarise(layout: Layout, data: Transitions) -> Statistics:
     require_memory(
         4 * layout.n_bytes, "The statistics", "Use SparseTransitions, or bin the states."
     )

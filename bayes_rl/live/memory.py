@@ -189,6 +189,7 @@ class Memory:
 
     def start_from(self, data: Any) -> None:
         """From `Transitions`; or with features, from `Steps` whose states are vectors."""
+        statistics: Any
         if self._size is None:
             self._lay_out(max(slots.most_successors(data, *self._allowed.shape), _FIRST_SLOTS))
             statistics = summarise(self._layout, data)
